@@ -1,0 +1,1 @@
+"""Mixture models for incomplete data."""

@@ -1,0 +1,1 @@
+"""Drivers that fit any mixture: EM, starting points and the Gibbs loop."""

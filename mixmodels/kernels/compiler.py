@@ -1,0 +1,74 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Infinities and NaN keep their meaning: only fused multiply-adds are allowed.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """Hash a kernel module with those it imports, which Numba's own cache does not watch."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from mixmodels\.kernels\.(\w+) import", source, re.MULTILINE)
+    text = source + "".join(map(_fingerprint, imported))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@cache
+def _cache_root() -> Path | None:
+    """The first writable place for machine code. The package's folder may be read-only."""
+    for folder in (
+        os.environ.get("NUMBA_CACHE_DIR"),
+        platformdirs.user_cache_dir("mixmodels"),
+        Path(__file__).with_name("__pycache__"),
+    ):
+        if folder:
+            try:
+                Path(folder).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError:
+                continue
+            return Path(folder)
+    return None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    root = _cache_root()
+    if root is None:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    config: Any = numba.config
+    users_folder = config.CACHE_DIR
+    config.CACHE_DIR = str(root / _fingerprint(function.__module__.rpartition(".")[2]))
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        config.CACHE_DIR = users_folder
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
+
+
+def leaf(function: Function) -> Function:
+    """As `inner`, for a function that allocates nothing and so need not count references."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))

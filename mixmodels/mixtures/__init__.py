@@ -1,0 +1,1 @@
+"""The mathematics: laws for the weights, component families and their priors."""

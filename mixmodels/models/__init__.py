@@ -1,0 +1,1 @@
+"""PyMC factories, distributions and step methods. Nothing else imports PyMC."""

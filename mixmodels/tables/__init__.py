@@ -1,0 +1,1 @@
+"""A user's table to arrays and back."""
