@@ -1,0 +1,69 @@
+"""Log probabilities that a normal vector is positive."""
+
+import math
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.kernels.compiler import inner, kernel
+from mixmodels.kernels.normal import positive_part
+from mixmodels.kernels.orthant_lattice import LAST_DIMENSION, lattice_rows
+from mixmodels.kernels.orthant_slices import WORK_SHAPE
+from mixmodels.kernels.orthant_three import trivariate_rows
+from mixmodels.kernels.orthant_two import bivariate, split_correlation
+
+MAX_DIMENSION = LAST_DIMENSION
+_TOO_WIDE = f"Orthant probabilities are limited to {MAX_DIMENSION} dimensions."
+
+
+@inner
+def _bivariate_rows(
+    means: Array, cov: Array, tolerance: float, log_mass: Array, first: Array, second: Array
+) -> None:
+    work = np.empty(WORK_SHAPE)
+    left, right = math.sqrt(cov[0, 0]), math.sqrt(cov[1, 1])
+    corr, spread = split_correlation(cov[0, 1] / (left * right))
+    for row in range(len(means)):
+        pair = bivariate(means[row, 0] / left, means[row, 1] / right, corr, spread, tolerance, work)
+        log_mass[row] = pair[0]
+        if tolerance < math.inf:
+            first[row, 0], first[row, 1] = left * pair[1], right * pair[2]
+            second[row, 0, 0], second[row, 1, 1] = cov[0, 0] * pair[3], cov[1, 1] * pair[5]
+            second[row, 0, 1] = second[row, 1, 0] = left * right * pair[4]
+
+
+@inner
+def integrate_rows(
+    means: Array, cov: Array, tolerance: float, log_mass: Array, first: Array, second: Array
+) -> None:
+    """Fill `log_mass` and, unless `tolerance` is infinite, the moments `first` and `second`.
+
+    `tolerance` bounds the relative rounding error accepted from Tallis's formulas.
+    """
+    size = len(cov)
+    if size > MAX_DIMENSION:
+        raise ValueError(_TOO_WIDE)
+    if size > 3:
+        lattice_rows(means, cov, tolerance, log_mass, first, second)
+    elif size == 3:
+        trivariate_rows(means, cov, tolerance, log_mass, first, second)
+    elif size == 2:
+        _bivariate_rows(means, cov, tolerance, log_mass, first, second)
+    elif size == 1:
+        unit = math.sqrt(cov[0, 0])
+        for row in range(len(means)):
+            log_mass[row], mean, variance = positive_part(means[row, 0] / unit)
+            if tolerance < math.inf:
+                first[row, 0], second[row, 0, 0] = unit * mean, cov[0, 0] * variance
+    else:
+        for row in range(len(means)):
+            log_mass[row] = 0.0
+
+
+@kernel
+def log_orthant(means: Array, cov: Array, log_mass: Array) -> None:
+    """Fill `log_mass` (n,) with log P(u > 0) for u ~ N(means[row], cov).
+
+    `means` is (n, d) and `cov` (d, d), both finite, with d at most MAX_DIMENSION.
+    """
+    integrate_rows(means, cov, math.inf, log_mass, np.empty((0, 0)), np.empty((0, 0, 0)))
