@@ -1,4 +1,22 @@
-"""Log probabilities that a normal vector is positive."""
+"""Log probabilities that a normal vector is positive.
+
+Two and three dimensions use the decompositions of Owen (1956) and Steck (1958), rearranged to keep
+their relative accuracy in the tail. More use Genz's (1992) separation of variables on a fixed
+lattice, with Botev's (2017) tilt. Nothing is random, and a row's result depends on that row alone.
+
+Errors of the log mass, measured on random problems from the bulk to the far tail. "Nearly singular"
+is a smallest eigenvalue of 1e-6. Up to three dimensions they are relative to max(1, |log mass|).
+
+    dimensions    well conditioned      nearly singular
+                  median    worst       median    90%      worst
+    1 to 3                  1e-14                          2e-11
+    4             4e-8      4e-7        2e-7      5e-4     8e-3
+    5, 6          3e-7      4e-6        9e-7      2e-3     8e-2
+    7, 8          3e-6      2e-4        2e-5      2e-3     5e-2
+
+From four dimensions up the result is smooth in its inputs, except for a jump of the size of the
+error where the order of the variables changes.
+"""
 
 import math
 

@@ -1,7 +1,7 @@
 """The mass and moments of a normal on the positive orthant, in four dimensions or more.
 
 Genz's (1992) separation of variables, ordered and tilted, turns the mass into an integral over a
-cube. A fixed Korobov lattice integrates all but the last two variables, which are integrated
+cube. A fixed rank-1 lattice integrates all but the last two variables, which are integrated
 exactly: a nearly singular covariance then leaves a kink in the integrand instead of a jump.
 Moments are averages over the same points, so the covariance is positive semidefinite.
 """
@@ -18,11 +18,22 @@ from mixmodels.kernels.orthant_slices import WORK_SHAPE
 from mixmodels.kernels.orthant_tilting import TILT_ROWS, minimax_tilt, order_variables
 from mixmodels.kernels.orthant_two import bivariate
 
-# Points and Korobov multiplier, from four dimensions up. Each multiplier minimises the worst-case
-# error for integrands with square-integrable mixed derivatives.
-_LATTICES = ((233, 89), (499, 152), (701, 82), (1021, 223), (1021, 223))
+# The count of points and the generating vector, from four dimensions up. The vectors were built
+# component by component (Sloan and Reztsov 2002), for smoothness 2 and weights 0.6 * 0.8 ** i.
+_LATTICES = np.array(
+    [
+        [233, 1, 89, 0, 0, 0, 0],
+        [499, 1, 209, 181, 0, 0, 0],
+        [701, 1, 271, 60, 84, 0, 0],
+        [701, 1, 271, 60, 84, 315, 0],
+        [1021, 1, 374, 428, 453, 502, 106],
+    ]
+)
 _FIRST_DIMENSION = 4
 LAST_DIMENSION = _FIRST_DIMENSION + len(_LATTICES) - 1
+# Sidi's (1993) sine map makes the integrand periodic. Past this its Jacobian varies too much, and
+# the milder cubic map does better.
+_LAST_SINE_DIMENSION = 6
 # The rule is far less accurate than this, so the last pair need be no better.
 _PAIR_TOLERANCE = 1e-6
 _DEEP = -6.0
@@ -39,27 +50,23 @@ def _quantile_polynomial() -> Array:
 _QUANTILE = _quantile_polynomial()
 
 
-@inner
-def _lattice(size: int) -> tuple[Array, Array]:
-    """Points (size - 2, n) inside the unit cube, and their weights (n,), which sum to one."""
-    count, multiplier = _LATTICES[size - _FIRST_DIMENSION]
-    points, weights = np.empty((size - 2, count)), np.empty(count)
-    total = 0.0
-    for point in range(count):
-        weight, step = 1.0, point
-        for i in range(size - 2):
-            x = (step + 0.25) / count
-            if size <= 6:
-                points[i, point] = x - math.sin(2.0 * math.pi * x) / (2.0 * math.pi)
-                weight *= 1.0 - math.cos(2.0 * math.pi * x)
-            else:
-                points[i, point] = 1.0 - abs(2.0 * x - 1.0)
-            step = step * multiplier % count
-        weights[point] = weight
-        total += weight
-    for point in range(count):
-        weights[point] /= total
-    return points, weights
+def _rules() -> tuple[Array, Array]:
+    """All lattices end to end: points (d - 2, n) in the unit cube, and weights summing to one."""
+    points, weights = [], []
+    for size, (count, *vector) in enumerate(_LATTICES, _FIRST_DIMENSION):
+        x = (np.outer(vector, np.arange(count)) % count + 0.5) / count
+        if size <= _LAST_SINE_DIMENSION:
+            mapped, slope = x - np.sin(2 * np.pi * x) / (2 * np.pi), np.sin(np.pi * x) ** 2
+        else:
+            mapped, slope = x * x * (3 - 2 * x), x * (1 - x)
+        jacobian = slope[: size - 2].prod(axis=0)
+        points.append(mapped)
+        weights.append(jacobian / jacobian.sum())
+    return np.hstack(points), np.hstack(weights)
+
+
+_POINTS, _WEIGHTS = _rules()
+_STARTS = np.cumsum(_LATTICES[:, 0]) - _LATTICES[:, 0]
 
 
 @leaf
@@ -86,18 +93,18 @@ def _excess(limit: float, survival: float) -> tuple[float, float, float]:
 
 @leaf
 def _separate(
-    factor: Array, tilt: Array, points: Array, values: Array, weights: Array, logs: Array
+    factor: Array, tilt: Array, start: int, values: Array, weights: Array, logs: Array
 ) -> None:
     """Turn `values` (d, n) from means into draws, or for the last two into conditional means.
 
-    Each point's importance weight is multiplied into `weights` times exp(`logs`).
+    The lattice begins at `start`. Importance weights go into `weights` times exp(`logs`).
     """
     size, count = values.shape
     for i in range(size - 2):
         precision = 1.0 / factor[i, i]
         for point in range(count):
             centre = values[i, point] * precision
-            excess, mass, log_mass = _excess(centre + tilt[i], points[i, point])
+            excess, mass, log_mass = _excess(centre + tilt[i], _POINTS[i, start + point])
             white = excess - centre
             values[i, point] = excess * factor[i, i]
             weights[point] *= mass
@@ -167,8 +174,7 @@ def lattice_rows(
 ) -> None:
     """As `integrate_rows` of the orthant module, from four dimensions to LAST_DIMENSION."""
     size = len(cov)
-    points, rule = _lattice(size)
-    count = len(rule)
+    start, count = _STARTS[size - _FIRST_DIMENSION], _LATTICES[size - _FIRST_DIMENSION, 0]
     order, factor, tilt = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
     tilt_work, work = np.empty((size + TILT_ROWS, size)), np.empty(WORK_SHAPE)
     values, within = np.empty((size, count)), np.empty((3, count))
@@ -177,10 +183,10 @@ def lattice_rows(
         order_variables(means[row], cov, order, factor, tilt)
         minimax_tilt(means[row], cov, order, factor, tilt_work, tilt)
         for point in range(count):
-            weights[point], logs[point] = rule[point], 0.0
+            weights[point], logs[point] = _WEIGHTS[start + point], 0.0
             for i in range(size):
                 values[i, point] = means[row, order[i]]
-        _separate(factor, tilt, points, values, weights, logs)
+        _separate(factor, tilt, start, values, weights, logs)
         _finish(factor, max(tolerance, _PAIR_TOLERANCE), work, values, logs, within)
         log_mass[row] = _normalise(weights, logs)
         if tolerance < math.inf:

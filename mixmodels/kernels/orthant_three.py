@@ -281,7 +281,12 @@ def trivariate_rows(
         shadows, size = _shadows(table, vertex, nearest, radial)
         mass, size = inside - shadows, inside + size
         log_mass[row] = closed_log_mass(inside, shadows, size, nearest)
-        if math.isnan(log_mass[row]):
+        if math.isnan(vertex):
+            # Comparisons with NaN are false, which would make its limit look slack.
+            log_mass[row] = math.nan
+            mean.fill(math.nan)
+            moments.fill(math.nan)
+        elif math.isnan(log_mass[row]):
             log_mass[row] = _without_cancelling(table, tolerance, work, inner_work, mean, moments)
         elif tolerance < math.inf and not _tallis(
             table, mass, tolerance * mass / (EPSILON * size), mean, moments

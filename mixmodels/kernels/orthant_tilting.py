@@ -7,11 +7,13 @@ from mixmodels.kernels.compiler import leaf
 from mixmodels.kernels.normal import inverse_mills, positive_part
 from mixmodels.kernels.orthant_slices import EPSILON
 
-_MAX_STEPS = 100
-_MAX_HALVINGS = 40
+# Full Newton steps nearly always converge in ten. Shorter ones then break the rare cycle.
+_FULL_STEPS, _MAX_STEPS, _SHORT_STEP = 20, 200, 0.2
+# Convergence is quadratic, so a relative step this small leaves an error near rounding.
+_LAST_STEP = 1e-6
 # Rows of the workspace that follow the Jacobian's.
-TILT_ROWS = 5
-_POINT, _TRIAL, _PULL, _VARIANCE, _RESIDUAL = range(-TILT_ROWS, 0)
+TILT_ROWS = 3
+_LIMIT, _PULL, _VARIANCE = range(-TILT_ROWS, 0)
 
 
 @leaf
@@ -49,30 +51,20 @@ def order_variables(mean: Array, cov: Array, order: Array, factor: Array, expect
 
 
 @leaf
-def _misfit(mean: Array, cov: Array, order: Array, factor: Array, work: Array) -> float:
-    """Evaluate the saddle point equations at the trial limits; return their squared residual."""
-    size = len(mean)
-    for i in range(size):
-        _, excess, work[_VARIANCE, i] = positive_part(work[_TRIAL, i])
-        work[_PULL, i] = inverse_mills(work[_TRIAL, i]) / factor[i, i]
-        work[_RESIDUAL, i] = mean[order[i]] - factor[i, i] * excess
-    misfit = 0.0
-    for i in range(size):
-        for j in range(size):
-            work[_RESIDUAL, i] += cov[order[i], order[j]] * work[_PULL, j]
-        misfit += work[_RESIDUAL, i] ** 2 / cov[order[i], order[i]]
-    return misfit
-
-
-@leaf
-def _newton_step(cov: Array, order: Array, factor: Array, work: Array, step: Array) -> None:
+def _newton_step(
+    mean: Array, cov: Array, order: Array, factor: Array, work: Array, step: Array
+) -> None:
     """Solve for the step. The Jacobian is positive definite up to scaling, so needs no pivots."""
     size = len(step)
     for i in range(size):
+        _, excess, work[_VARIANCE, i] = positive_part(work[_LIMIT, i])
+        work[_PULL, i] = inverse_mills(work[_LIMIT, i]) / factor[i, i]
+        step[i] = mean[order[i]] - factor[i, i] * excess
+    for i in range(size):
         for j in range(size):
+            step[i] += cov[order[i], order[j]] * work[_PULL, j]
             work[i, j] = cov[order[i], order[j]] * (1.0 - work[_VARIANCE, j]) / factor[j, j]
         work[i, i] += factor[i, i] * work[_VARIANCE, i]
-        step[i] = work[_RESIDUAL, i]
     for i in range(size):
         for j in range(i + 1, size):
             ratio = work[j, i] / work[i, i]
@@ -93,35 +85,25 @@ def minimax_tilt(
 
     His 2d equations are reduced to d, in the tilted conditional limits t. With s the factor's
     diagonal and m the inverse Mills ratio, they read s (t + m(t)) = mean + cov (m(t) / s).
-    Newton's method with backtracking solves them. Any tilt leaves the integral unchanged.
-    `work` has shape (d + TILT_ROWS, d).
+    Newton's method solves them, without a line search, which crawls when `cov` is nearly
+    singular. `work` has shape (d + TILT_ROWS, d).
     """
     size = len(mean)
     for i in range(size):
         limit = mean[order[i]]
         for j in range(i):
             limit += factor[i, j] * work[_PULL, j]
-        work[_POINT, i] = work[_TRIAL, i] = limit / factor[i, i]
-        work[_PULL, i] = inverse_mills(work[_POINT, i])
-    misfit = _misfit(mean, cov, order, factor, work)
-    for _ in range(_MAX_STEPS):
-        if not misfit > 1e-22:
-            break
-        _newton_step(cov, order, factor, work, tilt)
-        length, trial = 1.0, math.inf
-        for _ in range(_MAX_HALVINGS):
-            for i in range(size):
-                work[_TRIAL, i] = work[_POINT, i] + length * tilt[i]
-            trial = _misfit(mean, cov, order, factor, work)
-            if trial < misfit:
-                break
-            length *= 0.5
-        if not trial < misfit:
-            break
-        misfit = trial
+        work[_LIMIT, i] = limit / factor[i, i]
+        work[_PULL, i] = inverse_mills(work[_LIMIT, i])
+    for count in range(_MAX_STEPS):
+        _newton_step(mean, cov, order, factor, work, tilt)
+        moving = False
         for i in range(size):
-            work[_POINT, i] = work[_TRIAL, i]
+            work[_LIMIT, i] += tilt[i] if count < _FULL_STEPS else _SHORT_STEP * tilt[i]
+            moving = moving or abs(tilt[i]) > _LAST_STEP * (1.0 + abs(work[_LIMIT, i]))
+        if not moving:
+            break
     for i in range(size):
         tilt[i] = 0.0
         for j in range(i + 1, size):
-            tilt[i] += factor[j, i] * inverse_mills(work[_POINT, j]) / factor[j, j]
+            tilt[i] += factor[j, i] * inverse_mills(work[_LIMIT, j]) / factor[j, j]

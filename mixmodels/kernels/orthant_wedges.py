@@ -43,6 +43,16 @@ def _outward_rule() -> tuple[Array, Array]:
 _FAR_STEPS, _FAR_WEIGHTS = _outward_rule()
 # Half of a symmetric rule integrates an even function over (0, 1).
 _NEAR_STEPS, _NEAR_WEIGHTS = (half[6:].copy() for half in np.polynomial.legendre.leggauss(12))
+_BELL = tuple((-0.5) ** power / math.factorial(power) for power in range(14, -1, -1))
+
+
+@leaf
+def _bell(square: float) -> float:
+    """exp(-square / 2) for square <= FAR², by a series that is quicker than a call to exp."""
+    value = 0.0
+    for power in range(len(_BELL)):
+        value = value * square + _BELL[power]
+    return value
 
 
 @leaf
@@ -78,11 +88,11 @@ def wedge(height: float, along: float) -> float:
         square = (along * _NEAR_STEPS[node]) ** 2
         step = _NEAR_WEIGHTS[node] * along * height / (height * height + square)
         angle += step
-        total += step * math.exp(-0.5 * square)
+        total += step * _bell(square)
     if height < _CLEARANCE:
         # The rule's error is its error on the pole at y = i height, which is known.
         total += math.exp(0.5 * height * height) * (math.atan(along / height) - angle)
-    return math.exp(0.5 * along * along) * (0.5 / PEAK * mills(height) - total)
+    return (0.5 / PEAK * mills(height) - total) / _bell(along * along)
 
 
 @leaf
@@ -121,7 +131,7 @@ def near_cone(height: float, across: float, along: float, whole: float) -> float
         angle += step
         step *= height / radius
         solid_angle += step
-        total += step * math.exp(-0.5 * square) * mills(radius)
+        total += step * _bell(square) * mills(radius)
     if across < _CLEARANCE:
         residue = mills(height) * math.exp(0.5 * across * across)
         if edge < _CLEARANCE**2:
@@ -131,4 +141,4 @@ def near_cone(height: float, across: float, along: float, whole: float) -> float
             total += half * (exact - solid_angle)
             residue -= half
         total += residue * (math.atan(along / across) - angle)
-    return math.exp(0.5 * along * along) * (0.5 / PEAK * whole - total)
+    return (0.5 / PEAK * whole - total) / _bell(along * along)
