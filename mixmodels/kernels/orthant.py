@@ -9,7 +9,7 @@ is a smallest eigenvalue of 1e-6. Up to three dimensions they are relative to ma
 
     dimensions    well conditioned      nearly singular
                   median    worst       median    90%      worst
-    1 to 3                  1e-14                          2e-11
+    1 to 3                  1e-14                          6e-11
     4             4e-8      4e-7        2e-7      5e-4     8e-3
     5, 6          3e-7      4e-6        9e-7      2e-3     8e-2
     7, 8          3e-6      2e-4        2e-5      2e-3     5e-2

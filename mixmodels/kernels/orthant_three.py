@@ -57,6 +57,9 @@ _DISTANCE, _FOOT, _EDGE, _FACE = range(9, 13)
 _ROWS = 13
 _NEXT = (1, 2, 0)
 _LAST = (2, 0, 1)
+# A march's thinnest slices fail the tolerance but weigh little, and their rounding errors average
+# out. Slicing each of them again would take milliseconds a row.
+_MARCH_SLACK = 1e3
 
 
 @leaf
@@ -247,6 +250,8 @@ def _without_cancelling(
     left_pull = table[_CORR, k] / table[_SPREAD, k]
     right_pull = table[_CORR, j] / table[_SPREAD, j]
     partial, partial_spread = table[_PARTIAL, i], table[_PARTIAL_SPREAD, i]
+    if best < STEEP:
+        tolerance *= _MARCH_SLACK
     count = begin(work, slope, spread)
     while count:
         for node in range(count):

@@ -8,7 +8,7 @@ Measured errors, relative to the mean and to the product of two truncated standa
 
     dimensions    well conditioned, worst    nearly singular, 90% (worst)
                   mean      covariance       mean           covariance
-    1 to 3, bulk  2e-13     3e-12            (4e-10)        (4e-10)
+    1 to 3, bulk  2e-13     3e-12            (4e-10)        (1e-9)
     4             4e-6      5e-5             5e-4 (9e-3)    2e-3 (1e-2)
     5, 6          5e-5      8e-4             4e-3 (1e-1)    1e-2 (2e-1)
     7, 8          2e-3      2e-2             5e-3 (2e-1)    2e-2 (7e-1)
