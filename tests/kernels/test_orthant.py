@@ -87,7 +87,7 @@ def by_quadrature(mean, corr):
         return logs.reshape(x.shape) + stats.norm.logpdf(x - mean[0]), first, second
 
     legendre = np.polynomial.Legendre.basis(11)
-    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.deriv().roots().real, 1]
     nodes, rule = (nodes + 1) / 2, 1 / (132 * legendre(nodes) ** 2)
     edges = np.r_[0, np.geomspace(1e-12, 1e4 * (1 + np.abs(mean).max()), 60)]
     for _ in range(60):
