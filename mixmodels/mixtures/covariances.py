@@ -1,0 +1,122 @@
+"""What all families share: inverse Wishart matrices, their common scale, and their floor."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels import components
+from mixmodels.kernels.records import DIAGONAL_SCALE, WISHART_SCALE, ComponentPrior
+from mixmodels.mixtures.covariance_families import constrain
+from mixmodels.mixtures.parts import Block, Family, Objective, Sweep, Variables
+from mixmodels.mixtures.priors import Prior
+from mixmodels.tables.layout import Layout
+
+# Clipped matrices stay just inside the parameter space, so that a chain can start from them.
+_MARGIN = 1.001
+
+
+def clip_to_floor(cov: Array, floor: Array) -> Array:
+    """The covariance of highest likelihood among those above diag(floor)."""
+    unit = np.sqrt(np.outer(floor, floor))
+    values, vectors = np.linalg.eigh(cov / unit)
+    # Past a ratio of 1e13, eigenvalues are rounding noise.
+    lacking = np.maximum(np.maximum(_MARGIN, 1e-13 * values[..., -1:]) - values, 0.0)
+    raised = cov + (vectors * lacking[..., None, :]) @ vectors.swapaxes(-1, -2) * unit
+    return (raised + raised.swapaxes(-1, -2)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class InverseWishartFamily(Family):
+    layout: Layout
+    n_components: int
+    prior: ComponentPrior
+
+    @classmethod
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+        return cls(layout, n_components, prior.components(layout, n_components))
+
+    @property
+    def scale_name(self) -> str | None:
+        """The public name of the shared scale, if it is random."""
+        return {WISHART_SCALE: "B", DIAGONAL_SCALE: "delta"}.get(self.prior.scale_kind)
+
+    @property
+    def area(self) -> Array:
+        """What turns a standardised matrix into the data's units."""
+        return np.outer(self.layout.scale, self.layout.scale)
+
+    def _draw_shared_scale(self, sweep: Sweep) -> None:
+        params = sweep.params
+        components.draw_shared_scale(
+            params[self.matrix], params["shared_scale"], self.prior, sweep.rng
+        )
+
+    def _scale_blocks(self) -> list[Block]:
+        name = self.scale_name
+        return [Block("shared_scale", (name,), self._draw_shared_scale)] if name else []
+
+    def _modal_scale(self, matrices: Array) -> Array:
+        prior = self.prior
+        if self.scale_name is None:
+            return np.diag(prior.scale_df / prior.scale_rate)
+        rate = components.conditional_scale_rate(matrices, prior)
+        df = prior.scale_df + self.n_components * prior.df
+        if prior.scale_kind == DIAGONAL_SCALE:
+            return np.diag(df / np.diag(rate))
+        scale = df * np.linalg.inv(rate)
+        return (scale + scale.T) / 2
+
+    def _above_floor(self, matrices: Array) -> bool:
+        return components.all_above_floor(matrices, _MARGIN * self.prior.floor)
+
+    def raise_to_floor(self, params: Parameters) -> None:
+        if not self._above_floor(params[self.matrix]):
+            params[self.matrix] = clip_to_floor(params[self.matrix], self.prior.floor)
+
+    def _maximise_matrices(
+        self, scatter: Array, count: Array, params: Parameters, objective: Objective
+    ) -> bool:
+        """The M-step of the matrices and their scale. `scatter` holds the prior's, if in use."""
+        count = count + (self.prior.df if objective.use_prior else 1e-100)
+        code, previous, units = objective.covariance, params[self.matrix], self.layout.scale
+        at_floor = True
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            matrices = np.ascontiguousarray(constrain(code, scatter, count, previous, units))
+            at_floor = not self._above_floor(matrices)
+        if at_floor:
+            matrices = clip_to_floor(scatter / count[:, None, None], self.prior.floor)
+            if code != "VVV":
+                matrices = constrain(code, matrices * count[:, None, None], count, previous, units)
+        params[self.matrix] = np.ascontiguousarray(matrices)
+        if objective.use_prior:
+            params["shared_scale"] = self._modal_scale(params[self.matrix])
+        return at_floor
+
+    def _log_prior_of_matrices(self, params: Parameters, precision: Array) -> float:
+        prior, scale = self.prior, params["shared_scale"]
+        total = prior.df * np.linalg.slogdet(precision)[1].sum() - (precision * scale).sum()
+        if self.scale_name:
+            total += (prior.scale_df + self.n_components * prior.df) * np.linalg.slogdet(scale)[1]
+            total -= prior.scale_rate @ np.diag(scale)
+        return total / 2
+
+    def _export_scale(self, params: Parameters) -> Variables:
+        scale = params["shared_scale"] * self.area
+        if self.scale_name == "B":
+            return {"B": (("column", "column_"), scale / 2)}
+        if self.scale_name == "delta":
+            return {"delta": (("column",), np.einsum("...ii->...i", scale))}
+        return {}
+
+    def _absorb_matrices(self, variables: Mapping[str, Array], params: Parameters) -> None:
+        matrices = params[self.matrix] = variables[self.matrix] / self.area
+        if self.scale_name == "B":
+            params["shared_scale"] = 2 * variables["B"] / self.area
+        elif self.scale_name == "delta":
+            params["shared_scale"] = variables["delta"][..., None] * np.eye(len(self.area)) / self.area
+        else:
+            params["shared_scale"] = np.tile(self._modal_scale(matrices), (*matrices.shape[:-3], 1, 1))

@@ -1,0 +1,191 @@
+"""The priors that users choose from, and their translation to standardised units.
+
+Fields that have units are in the data's units: one number, or one for each numeric column.
+A field left at None follows the data's scale.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Literal, Self
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.kernels.records import DIAGONAL_SCALE, FIXED_SCALE, WISHART_SCALE, ComponentPrior
+from mixmodels.tables.layout import Layout
+
+PerColumn = float | Sequence[float] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """What all priors share.
+
+    mean: the centre of the components' means. Default: the column means.
+    variance: a typical component's variance, as the inverse of its expected precision.
+    df: the degrees of freedom of the covariances' inverse Wishart. More makes them more alike.
+    min_variance: the floor under each covariance. Default: from the data's rounding.
+    level_count: the Dirichlet count of each categorical level. Default: 1 / levels.
+    """
+
+    mean: PerColumn = None
+    variance: PerColumn = None
+    df: float | None = None
+    min_variance: PerColumn = None
+    level_count: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None or isinstance(value, str):
+                continue
+            array = np.asarray(value, float)
+            if not np.isfinite(array).all() or (field.name != "mean" and (array <= 0).any()):
+                wanted = "finite" if field.name == "mean" else "positive and finite"
+                raise ValueError(f"The prior's {field.name} must be {wanted}, not {value!r}.")
+            plain = tuple(array.ravel().tolist()) if array.ndim else float(array)
+            object.__setattr__(self, field.name, plain)
+
+    def per_column(self, name: str, unit: Array, default: Array | float) -> Array:
+        """A field divided by `unit`, or the standardised `default` if it is unset."""
+        value = getattr(self, name)
+        if value is None:
+            return default * np.ones(len(unit))
+        if np.ndim(value) and len(value) != len(unit):
+            raise ValueError(
+                f"The prior's {name} has {len(value)} entries, but the model has {len(unit)} "
+                "numeric columns. Give one number, or one for each."
+            )
+        return np.asarray(value) / unit
+
+    def _assemble(
+        self,
+        layout: Layout,
+        *,
+        df: float,
+        variance: Array | float,
+        scale_kind: int,
+        scale_df: float = 1.0,
+        shrinkage: float = 0.0,
+        mean_precision: Array | float = 0.0,
+    ) -> ComponentPrior:
+        p, scale = len(layout.numeric), layout.scale
+        df = self.df or df
+        if df <= p - 1:
+            raise ValueError(f"The prior's df must exceed {p - 1} for {p} columns, not be {df}.")
+        shift = 0.0 if self.mean is None else layout.center / scale
+        return ComponentPrior(
+            mean=self.per_column("mean", scale, 0.0) - shift,
+            mean_precision=mean_precision * np.ones(p),
+            shrinkage=float(shrinkage),
+            df=float(df),
+            scale_kind=scale_kind,
+            scale_df=float(scale_df),
+            scale_rate=scale_df / (df * self.per_column("variance", scale**2, variance)),
+            floor=self.per_column("min_variance", scale**2, layout.floor),
+        )
+
+    def components(self, layout: Layout, n_components: int) -> ComponentPrior:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class HierarchicalPrior(Prior):
+    """Lin, Lee and Ho (2006): normal means, Wishart precisions and a Wishart hyperprior B.
+
+    weight_count: the weights' Dirichlet count (the paper's delta).
+    mean_sd: the spread of the means. Default: each column's range over sqrt(share observed).
+    scale_df: B's degrees of freedom (2 gamma). Default: columns + 1, which is proper.
+    `df` (2 alpha) defaults to 2 (columns + 1), and `variance` to (default mean_sd / 10)**2.
+    """
+
+    weight_count: float = 1.0
+    mean_sd: PerColumn = None
+    scale_df: float | Literal["paper"] | None = None
+
+    @classmethod
+    def paper(cls) -> Self:
+        """The paper's values. B's prior is then improper for two columns or more."""
+        return cls(scale_df="paper")
+
+    def components(self, layout: Layout, n_components: int) -> ComponentPrior:
+        p = len(layout.numeric)
+        spread = layout.spread / np.sqrt(1 - min(layout.missing_share, 0.99))
+        if isinstance(self.scale_df, str) and self.scale_df != "paper":
+            raise ValueError(f"The prior's scale_df is a number or 'paper', not {self.scale_df!r}.")
+        return self._assemble(
+            layout,
+            df=2 * (p + 1),
+            variance=spread**2 / 100,
+            scale_kind=WISHART_SCALE,
+            scale_df=(p + 1) / 5 if self.scale_df == "paper" else self.scale_df or p + 1,
+            mean_precision=self.per_column("mean_sd", layout.scale, spread) ** -2,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkewNormalPrior(HierarchicalPrior):
+    """The hierarchical prior on locations and scale matrices, with normal skewness about zero.
+
+    skew_sd: the spread of each skewness parameter. Default: the column's standard deviation.
+    """
+
+    skew_sd: PerColumn = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalInverseWishartPrior(Prior):
+    """Zhang and Everson (2004): normal-inverse-Wishart components with a fixed scale.
+
+    weight_count: the Dirichlet count of each weight (the paper's alpha).
+    class_count: the Dirichlet count of each class, in a classifier (delta).
+    shrinkage: how many rows the prior mean is worth (tau).
+    `df` defaults to columns + 2. `variance` shares each column's among the components.
+    """
+
+    weight_count: float = 1.0
+    class_count: float = 1.0
+    shrinkage: float = 0.05
+
+    def components(self, layout: Layout, n_components: int) -> ComponentPrior:
+        p = len(layout.numeric)
+        return self._assemble(
+            layout,
+            df=p + 2,
+            variance=n_components ** (-2 / p) / (p + 2),
+            scale_kind=FIXED_SCALE,
+            shrinkage=self.shrinkage,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class StickBreakingPrior(Prior):
+    """Masmela-Caita, Paiva Galletti and Prates, with their scripts' values on standardised data.
+
+    concentration_shape, concentration_rate: the gamma prior on the concentration (eta).
+    shrinkage: how many rows the prior mean is worth (h).
+    scale: "diagonal" for the paper's gamma-distributed `delta`, or "full" for a Wishart `B`,
+        through which the components share their correlations.
+    scale_df: twice the gamma's shape (default 0.5), or the Wishart's degrees of freedom
+        (default columns + 1).
+    `df` (f) defaults to columns + 1, and `variance` to each column's over columns + 1.
+    """
+
+    concentration_shape: float = 0.25
+    concentration_rate: float = 0.25
+    shrinkage: float = 1.0
+    scale: Literal["diagonal", "full"] = "diagonal"
+    scale_df: float | None = None
+
+    def components(self, layout: Layout, n_components: int) -> ComponentPrior:
+        if self.scale not in ("diagonal", "full"):
+            raise ValueError(f"The prior's scale is 'diagonal' or 'full', not {self.scale!r}.")
+        p, full = len(layout.numeric), self.scale == "full"
+        return self._assemble(
+            layout,
+            df=p + 1,
+            variance=1 / (p + 1),
+            scale_kind=WISHART_SCALE if full else DIAGONAL_SCALE,
+            scale_df=self.scale_df or (p + 1 if full else 0.5),
+            shrinkage=self.shrinkage,
+        )

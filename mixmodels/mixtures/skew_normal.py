@@ -1,0 +1,196 @@
+"""The family of Sahu, Dey and Branco's (2003) skew normals, with one latent for each column."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels import components, skew_components, skew_exact, skew_rows
+from mixmodels.kernels.orthant import MAX_DIMENSION
+from mixmodels.kernels.records import Latents, Predictions, Rows, SkewState, Statistics
+from mixmodels.kernels.skew_patterns import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
+from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.mixtures.covariances import InverseWishartFamily
+from mixmodels.mixtures.parts import (
+    COMPONENT_COLUMN,
+    COMPONENT_MATRIX,
+    Block,
+    Objective,
+    Sweep,
+    Variables,
+)
+from mixmodels.mixtures.priors import Prior
+from mixmodels.tables.layout import Layout
+
+_NO_BOUNDS = np.zeros((0, 2))
+_NO_PREDICTIONS = Predictions(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+def _coefficients(params: Parameters) -> Array:
+    return np.concatenate([params["location"], params["skew"]], axis=1)
+
+
+def _moments(params: Parameters) -> tuple[Array, Array]:
+    """Each component's mean and covariance."""
+    skew = params["skew"]
+    extra = HALF_NORMAL_VARIANCE * skew[..., None] ** 2 * np.eye(skew.shape[-1])
+    return params["location"] + HALF_NORMAL_MEAN * skew, params["scale"] + extra
+
+
+def _error_scatter(stats: Statistics, params: Parameters) -> Array:
+    """The scatter of the normal errors under `params`, from statistics taken under others."""
+    p = params["skew"].shape[1]
+    shift, change = np.split(_coefficients(params) - stats.center, 2, axis=1)
+    identity = np.broadcast_to(np.eye(p), (len(shift), p, p))
+    mapping = np.concatenate([identity, -change[:, :, None] * identity], axis=2)
+    cross = (mapping @ stats.total[:, :, None] - stats.count[:, None, None] * shift[:, :, None] / 2)
+    half = mapping @ stats.scatter @ mapping.swapaxes(1, 2) / 2 - cross * shift[:, None, :]
+    return half + half.swapaxes(1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class SkewNormalFamily(InverseWishartFamily):
+    skew_precision: Array
+
+    matrix = "scale"
+    # The supremum is often at a singular scale, which EM nears ever more slowly.
+    default_tol = 1e-7
+    max_exact_columns = MAX_DIMENSION
+    max_cheap_columns = 3
+    has_half_normals = True
+
+    @classmethod
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+        skew_precision = prior.per_column("skew_sd", layout.scale, 1.0) ** -2
+        return cls(layout, n_components, prior.components(layout, n_components), skew_precision)
+
+    def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
+        """The skewness takes 60% of the most variance that it could. EM is slow to leave zero."""
+        alone = 1 / np.einsum("kii->ki", np.linalg.inv(cov))
+        room = np.linalg.eigvalsh(cov / np.sqrt(alone[:, :, None] * alone[:, None, :]))[:, :1]
+        taken = 0.6 * room * alone
+        skew = np.where(lean < 0, -1.0, 1.0) * np.sqrt(taken / HALF_NORMAL_VARIANCE)
+        scale = cov - taken[:, :, None] * np.eye(mu.shape[1])
+        return {
+            "location": mu - HALF_NORMAL_MEAN * skew,
+            "skew": skew,
+            "scale": scale,
+            "shared_scale": self._modal_scale(scale),
+        }
+
+    def neighbours(self, params: Parameters) -> Iterator[Parameters]:
+        """Each skewness reversed in turn, at the same means and covariances."""
+        for index in np.ndindex(params["skew"].shape):
+            lean = params["skew"].copy()
+            lean[index] *= -1
+            fresh, start = self.from_moments(*_moments(params), lean), dict(params)
+            chosen = np.arange(self.n_components) == index[0]
+            for name in ("location", "skew", "scale"):
+                start[name] = np.where(chosen, fresh[name].T, params[name].T).T.copy()
+            self.raise_to_floor(start)
+            yield start
+
+    def expect(self, rows: Rows, params: Parameters) -> Statistics:
+        state, center = SkewState(**params), _coefficients(params)
+        return skew_exact.expected_statistics(rows, state, center, _NO_BOUNDS, _NO_PREDICTIONS)
+
+    def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
+        skew_exact.expected_statistics(rows, SkewState(**params), _coefficients(params), bounds, out)
+
+    def predict_by_sampling(
+        self,
+        rows: Rows,
+        params: Parameters,
+        bounds: Array,
+        out: Predictions,
+        latents: Latents,
+        rng: np.random.Generator,
+    ) -> None:
+        skew_rows.draw_rows(rows, SkewState(**params), latents, bounds, out, rng)
+
+    def draw_rows(
+        self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
+        self.predict_by_sampling(rows, params, _NO_BOUNDS, _NO_PREDICTIONS, latents, rng)
+        stats = self.statistics(params, latents._replace(codes=rows.codes))
+        stats.loglik[0] = np.nan  # it would take the multivariate CDF that a sweep avoids
+        return stats
+
+    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+        errors = latents.completed - self.row_means(params, latents)
+        vectors, center = np.concatenate([errors, latents.half_normals], axis=1), _coefficients(params)
+        stats = labelled_statistics(
+            vectors, latents.codes, latents.labels, np.zeros_like(center), len(params["log_levels"])
+        )
+        return stats._replace(center=center)
+
+    def row_means(self, params: Parameters, latents: Latents) -> Array:
+        labels = latents.labels
+        return params["location"][labels] + params["skew"][labels] * latents.half_normals
+
+    def _regress(
+        self, stats: Statistics, params: Parameters, noise: Array, prior_weight: float = 1.0
+    ) -> list[Array]:
+        mean = np.append(self.prior.mean, np.zeros_like(self.prior.mean))
+        precision = prior_weight * np.append(self.prior.mean_precision, self.skew_precision)
+        both = skew_components.conditional_regression(stats, params["scale"], mean, precision, noise)
+        return [half.copy() for half in np.split(both, 2, axis=1)]
+
+    def _draw_regression(self, sweep: Sweep) -> None:
+        params, noise = sweep.params, sweep.rng.standard_normal(sweep.stats.center.shape)
+        params["location"][:], params["skew"][:] = self._regress(sweep.stats, params, noise)
+
+    def _draw_scales(self, sweep: Sweep) -> None:
+        params, stats = sweep.params, sweep.stats
+        scatter = _error_scatter(stats, params) + params["shared_scale"]
+        components.draw_covariances(stats.count, scatter, params["scale"], self.prior, sweep.rng)
+
+    def _move_skewness(self, sweep: Sweep) -> None:
+        if len(sweep.latents.labels):  # it needs the rows themselves, which a cluster holds
+            skew_components.move_skewness(
+                sweep.latents, SkewState(**sweep.params), self.prior, self.skew_precision, sweep.rng
+            )
+
+    def blocks(self) -> Iterator[Block]:
+        yield Block("location_and_skew", ("location", "skew"), self._draw_regression)
+        yield Block("covariances", ("scale",), self._draw_scales)
+        yield from self._scale_blocks()
+        moved = ("skew", "location", "scale", "half_normals")
+        yield Block("skew_moves", moved, self._move_skewness)
+
+    def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
+        """The paper's M-step, but with location and skew maximised together."""
+        still, weight = np.zeros_like(stats.center), 1.0 if objective.use_prior else 1e-100
+        params["location"], params["skew"] = self._regress(stats, params, still, weight)
+        scatter = _error_scatter(stats, params) + objective.use_prior * params["shared_scale"]
+        if not objective.use_prior:
+            # Parameter expansion (Liu, Rubin and Wu 1998): fit the latents' scale, then fold it in.
+            squares = np.einsum("kii->ki", stats.scatter)[:, still.shape[1] // 2 :]
+            params["skew"] *= np.sqrt((squares + 1e-100) / (stats.count[:, None] + 1e-100))
+        return self._maximise_matrices(scatter, stats.count, params, objective)
+
+    def log_prior(self, params: Parameters) -> float:
+        distance = ((params["location"] - self.prior.mean) ** 2 * self.prior.mean_precision).sum()
+        distance += (params["skew"] ** 2 * self.skew_precision).sum()
+        return self._log_prior_of_matrices(params, np.linalg.inv(params["scale"])) - distance / 2
+
+    def n_parameters(self, objective: Objective) -> int:
+        p = len(self.layout.numeric)
+        return self.n_components * (2 * p + p * (p + 1) // 2)
+
+    def export(self, params: Parameters) -> Variables:
+        center, scale, (mu, cov) = self.layout.center, self.layout.scale, _moments(params)
+        return {
+            "mu": (COMPONENT_COLUMN, center + scale * mu),
+            "cov": (COMPONENT_MATRIX, cov * self.area),
+            "location": (COMPONENT_COLUMN, center + scale * params["location"]),
+            "scale": (COMPONENT_MATRIX, params["scale"] * self.area),
+            "skew": (COMPONENT_COLUMN, scale * params["skew"]),
+        } | self._export_scale(params)
+
+    def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
+        params["location"] = (variables["location"] - self.layout.center) / self.layout.scale
+        params["skew"] = variables["skew"] / self.layout.scale
+        self._absorb_matrices(variables, params)

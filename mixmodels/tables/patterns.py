@@ -1,0 +1,48 @@
+"""Sorting rows by their pattern of missing cells, as the kernels want them."""
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.kernels.records import Rows
+
+
+def group_rows(values: Array, codes: Array) -> tuple[Rows, Array]:
+    """Group `values` (n, p), with NaN for missing. Also returns the sorting order (n,).
+
+    Patterns rise in their count of missing cells. They are keyed by packed bits, in as many words
+    as it takes, since a sum of powers of two overflows on a wide table.
+    """
+    n, p = values.shape
+    missing = np.isnan(values)
+    packed = np.zeros((n, -(-p // 16) * 2), np.uint8)
+    packed[:, : -(-p // 8)] = np.packbits(missing, axis=1)
+    keys = packed.view(np.uint16)  # NumPy sorts 16-bit keys by radix
+    counts = np.bitwise_count(keys).sum(axis=1, dtype=np.uint16)
+    order = np.lexsort((*keys.T, counts))
+    keys = keys[order]
+    is_first = np.ones(n, bool)
+    is_first[1:] = (keys[1:] != keys[:-1]).any(axis=1)
+    firsts = np.flatnonzero(is_first)
+    patterns = missing[order[firsts]]
+    grouped = np.ascontiguousarray(values[order], dtype=np.float64)
+    grouped[np.isnan(grouped)] = 0.0
+    rows = Rows(
+        values=grouped,
+        codes=np.ascontiguousarray(codes[order], dtype=np.int32),
+        starts=np.append(firsts, n),
+        columns=np.ascontiguousarray(np.argsort(patterns, axis=1, kind="stable"), dtype=np.int16),
+        n_missing=patterns.sum(axis=1),
+    )
+    return rows, order.astype(np.int32)
+
+
+def missing_mask(rows: Rows) -> Array:
+    """Which cells of `rows.values` are missing."""
+    p = rows.values.shape[1]
+    patterns = np.argsort(rows.columns, axis=1) >= p - rows.n_missing[:, None]
+    return np.repeat(patterns, np.diff(rows.starts), axis=0)
+
+
+def with_gaps(rows: Rows) -> Array:
+    """The values, with NaN in the missing cells again."""
+    return np.where(missing_mask(rows), np.nan, rows.values)
