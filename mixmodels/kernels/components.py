@@ -15,6 +15,7 @@ from mixmodels.kernels.matrices import (
     above_floor,
     cholesky,
     copy_matrix,
+    factor_in_place,
     inverse,
     solve_and_perturb,
 )
@@ -135,3 +136,12 @@ def all_above_floor(cov: Array, floor: Array) -> bool:
     for k in range(len(cov)):
         above &= above_floor(cov[k], floor)
     return above
+
+
+@kernel
+def cholesky_each(cov: Array) -> Array:
+    """Unlike LAPACK's, these factors exist for a matrix that rounding has left indefinite."""
+    factors = cov.copy()
+    for k in range(len(cov)):
+        factor_in_place(factors[k])
+    return factors

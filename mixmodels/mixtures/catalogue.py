@@ -89,3 +89,8 @@ def build_mixture(
         family=recipe.family.from_prior(layout, n_components, prior),
         inputs=tuple(inputs),
     )
+
+
+def single_normal(layout: Layout) -> Mixture:
+    """One normal with a weak prior, which has a mode whatever the table."""
+    return build_mixture("gaussian_mixture", layout, 1, NormalInverseWishartPrior())

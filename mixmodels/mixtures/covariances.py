@@ -59,7 +59,7 @@ class InverseWishartFamily(Family):
         name = self.scale_name
         return [Block("shared_scale", (name,), self._draw_shared_scale)] if name else []
 
-    def _modal_scale(self, matrices: Array) -> Array:
+    def modal_scale(self, matrices: Array) -> Array:
         prior = self.prior
         if self.scale_name is None:
             return np.diag(prior.scale_df / prior.scale_rate)
@@ -93,7 +93,7 @@ class InverseWishartFamily(Family):
                 matrices = constrain(code, matrices * count[:, None, None], count, previous, units)
         params[self.matrix] = np.ascontiguousarray(matrices)
         if objective.use_prior:
-            params["shared_scale"] = self._modal_scale(params[self.matrix])
+            params["shared_scale"] = self.modal_scale(params[self.matrix])
         return at_floor
 
     def _log_prior_of_matrices(self, params: Parameters, precision: Array) -> float:
@@ -119,4 +119,4 @@ class InverseWishartFamily(Family):
         elif self.scale_name == "delta":
             params["shared_scale"] = variables["delta"][..., None] * np.eye(len(self.area)) / self.area
         else:
-            params["shared_scale"] = np.tile(self._modal_scale(matrices), (*matrices.shape[:-3], 1, 1))
+            params["shared_scale"] = np.tile(self.modal_scale(matrices), (*matrices.shape[:-3], 1, 1))

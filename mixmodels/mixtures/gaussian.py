@@ -28,7 +28,7 @@ class GaussianFamily(InverseWishartFamily):
     matrix = "cov"
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
-        return {"mu": mu, "cov": cov, "shared_scale": self._modal_scale(cov)}
+        return {"mu": mu, "cov": cov, "shared_scale": self.modal_scale(cov)}
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         return gaussian_rows.expected_statistics(rows, as_state(params))

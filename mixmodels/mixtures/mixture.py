@@ -1,14 +1,16 @@
 """A mixture: a law for the weights, times categorical columns, times a component family."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels.components import cholesky_each
 from mixmodels.kernels.gaussian_chain import run_sweeps
+from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import (
     PER_CLASS,
     STICKS,
@@ -26,11 +28,6 @@ from mixmodels.mixtures.parts import Block, Objective, Part, Sweep, Variables
 from mixmodels.mixtures.priors import Prior
 from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.layout import Layout
-
-
-def rows_for_component(p: int) -> int:
-    """A component with fewer rows than this fits them by chance."""
-    return p + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +71,21 @@ class Mixture:
     def has_cheap_density(self) -> bool:
         return len(self.layout.numeric) <= self.family.max_cheap_columns
 
+    def row_cost(self, exact: bool = True) -> float:
+        """Roughly the arithmetic that one row takes under one set of parameters."""
+        p, lanes = len(self.layout.numeric), -(-self.n_components // WIDTH) * WIDTH
+        if not self.family.has_half_normals:
+            return lanes * (p * p + 60)
+        if not exact:
+            return self.n_components * 100 * (p * p + 20 * p)
+        return self.n_components * (1e4 if self.has_cheap_density else 1e5 * p)
+
+    def for_starts(self) -> "Mixture":
+        """This mixture, or one of normals where its own EM is too slow to screen starts with."""
+        if self.has_cheap_density:
+            return self
+        return replace(self, family=GaussianFamily(self.layout, self.n_components, self.family.prior))
+
     def _move_labels(self, sweep: Sweep) -> None:
         state, count = as_state(sweep.params), sweep.stats.count
         move_labels(sweep.latents, count, state, self.family.prior, self.law.prior, sweep.rng)
@@ -96,11 +108,18 @@ class Mixture:
         return type(self.family) is GaussianFamily
 
     def run_compiled_chain(
-        self, rows: Rows, sweep: Sweep, flat: Array, trace: Trace, slots: Array
+        self,
+        rows: Rows,
+        params: Parameters,
+        latents: Latents,
+        flat: Array,
+        trace: Trace,
+        slots: Array,
+        rng: np.random.Generator,
     ) -> None:
         """The same sweeps as `draw_rows` and `blocks` make, with no return to Python between."""
-        state, priors = as_state(sweep.params), (self.family.prior, self.law.prior)
-        run_sweeps(rows, state, sweep.latents, *priors, flat, trace, slots, sweep.rng)
+        priors = self.family.prior, self.law.prior
+        run_sweeps(rows, as_state(params), latents, *priors, flat, trace, slots, rng)
 
     def new_latents(self, codes: Array) -> Latents:
         n, p = len(codes), len(self.layout.numeric)
@@ -141,7 +160,7 @@ class Mixture:
             degenerate |= part.maximise(stats, params, objective)
         if not objective.use_prior and self.n_components > 1:
             code, p = objective.covariance, len(self.layout.numeric)
-            needed = rows_for_component(p) if code[2] == "V" else 2 if "V" in code else 1
+            needed = p + 1 if code[2] == "V" else 2 if "V" in code else 1
             degenerate |= bool(stats.count.min() < needed - 0.1)
         return params, degenerate
 
@@ -159,8 +178,8 @@ class Mixture:
         latents.labels[:] = labels
         latents.half_normals[:] = np.abs(rng.standard_normal(latents.half_normals.shape))
         noise = rng.standard_normal(latents.completed.shape)
-        for k in np.unique(labels):
-            noise[labels == k] @= np.linalg.cholesky(params[self.family.matrix][k]).T
+        for k, root in enumerate(cholesky_each(params[self.family.matrix])):
+            noise[labels == k] = noise[labels == k] @ root.T
         latents.completed[:] = self.family.row_means(params, latents) + noise
         return latents
 

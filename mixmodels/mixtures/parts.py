@@ -15,6 +15,7 @@ import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.mixtures.covariance_families import CODES
 from mixmodels.tables.layout import Layout
 
 # By public name: the dimensions, and the values in the data's units after any batch dimensions.
@@ -88,6 +89,7 @@ class Family(Part):
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
     max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
     has_half_normals = False
+    covariance_codes: tuple[str, ...] = CODES
 
     @abstractmethod
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
@@ -133,3 +135,7 @@ class Family(Part):
     def neighbours(self, params: Parameters) -> Iterator[Parameters]:
         """Nearby starts that EM cannot reach by itself."""
         return iter(())
+
+    def caveat(self, params: Parameters) -> str | None:
+        """What the user should know about an estimate that is otherwise sound."""
+        return None

@@ -152,7 +152,7 @@ class NormalInverseWishartPrior(Prior):
         return self._assemble(
             layout,
             df=p + 2,
-            variance=n_components ** (-2 / p) / (p + 2),
+            variance=n_components ** (-2 / max(p, 1)) / (p + 2),
             scale_kind=FIXED_SCALE,
             shrinkage=self.shrinkage,
         )

@@ -60,6 +60,7 @@ class SkewNormalFamily(InverseWishartFamily):
     max_exact_columns = MAX_DIMENSION
     max_cheap_columns = 3
     has_half_normals = True
+    covariance_codes = ("VVV",)
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
@@ -77,7 +78,7 @@ class SkewNormalFamily(InverseWishartFamily):
             "location": mu - HALF_NORMAL_MEAN * skew,
             "skew": skew,
             "scale": scale,
-            "shared_scale": self._modal_scale(scale),
+            "shared_scale": self.modal_scale(scale),
         }
 
     def neighbours(self, params: Parameters) -> Iterator[Parameters]:
@@ -169,7 +170,21 @@ class SkewNormalFamily(InverseWishartFamily):
             # Parameter expansion (Liu, Rubin and Wu 1998): fit the latents' scale, then fold it in.
             squares = np.einsum("kii->ki", stats.scatter)[:, still.shape[1] // 2 :]
             params["skew"] *= np.sqrt((squares + 1e-100) / (stats.count[:, None] + 1e-100))
-        return self._maximise_matrices(scatter, stats.count, params, objective)
+        if not self._maximise_matrices(scatter, stats.count, params, objective):
+            return False
+        # A scale at its floor is no collapse while the skewness keeps the component wide.
+        return not self._above_floor(_moments(params)[1] / 4)
+
+    def caveat(self, params: Parameters) -> str | None:
+        shares = np.linalg.eigvals(np.linalg.solve(_moments(params)[1], params["scale"])).real
+        singular = np.flatnonzero(shares.min(axis=1) < 0.01).tolist()
+        if not singular:
+            return None
+        return (
+            f"The optimum lies at or near a singular scale matrix (components {singular}): in some "
+            "direction the skewness explains over 99% of the variance. The fit is finite and its "
+            "imputations hold, but `scale` is on its boundary. method='map' stays inside."
+        )
 
     def log_prior(self, params: Parameters) -> float:
         distance = ((params["location"] - self.prior.mean) ** 2 * self.prior.mean_precision).sum()

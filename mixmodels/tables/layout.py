@@ -37,6 +37,15 @@ def plain_labels(labels: Iterable[Hashable]) -> list[Any]:
     return names
 
 
+def row_labels(frame: pd.DataFrame) -> Array:
+    """The `row` coordinate: the index if it can serve as one, and else the positions."""
+    index = frame.index
+    if index.is_unique and index.inferred_type == "string" and not index.hasnans:
+        return index.to_numpy(object)
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuM"
+    return index.to_numpy() if plain and index.is_unique else np.arange(len(index))
+
+
 def check_finite(values: Array, label: Hashable, index: pd.Index) -> None:
     infinite = np.isinf(values)
     if infinite.any():
@@ -71,6 +80,10 @@ class Layout:
     @cached_property
     def level_starts(self) -> Array:
         return np.cumsum([0, *map(len, self.levels)])
+
+    @property
+    def unbounded(self) -> Array:
+        return np.tile([-np.inf, np.inf], (len(self.numeric), 1))
 
     @property
     def left_out(self) -> dict[Hashable, str]:

@@ -54,7 +54,7 @@ def limits_of(
 ) -> Limits:
     """Stated `bounds`, and what the observed cells of the fitted `frame` suggest."""
     stated = _stated_bounds(layout, bounds)
-    limits = np.tile([-np.inf, np.inf], (len(layout.numeric), 1))
+    limits = layout.unbounded
     truncation, whole = limits.copy(), np.zeros(len(layout.numeric), bool)
     if not (stated or non_negative or whole_numbers):
         return Limits(limits, whole, truncation)

@@ -37,7 +37,7 @@ def as_labels(columns: Columns) -> list[Hashable]:
     return list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
 
 
-def _positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
+def column_positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
     labels, found = list(frame.columns), []
     for wanted in as_labels(columns):
         if wanted not in labels:
@@ -51,7 +51,7 @@ def _positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
 def _assign_kinds(
     frame: pd.DataFrame, columns: Columns, declared: list[int], detect: bool
 ) -> dict[int, str]:
-    chosen = range(frame.shape[1]) if columns is None else _positions(frame, columns, "columns=")
+    chosen = range(frame.shape[1]) if columns is None else column_positions(frame, columns, "columns=")
     kinds = dict.fromkeys(declared, CATEGORICAL)
     for position in chosen:
         if position in kinds:
@@ -107,8 +107,8 @@ def survey(
             f"The table is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns."
         )
     sample = frame.iloc[:: sample_stride(len(frame))] if sample is None else sample
-    targets = [] if target is None else _positions(frame, [target], "target=")[:1]
-    declared = targets + _positions(frame, categorical, "categorical=")
+    targets = [] if target is None else column_positions(frame, [target], "target=")[:1]
+    declared = targets + column_positions(frame, categorical, "categorical=")
     kinds = _assign_kinds(frame, columns, declared, detect)
     wanted = [position for position, kind in kinds.items() if kind in (NUMERIC, CATEGORICAL)]
     if len(wanted) > MAX_COLUMNS:

@@ -119,9 +119,10 @@ class Table:
             for position, (rows, values) in fills.items():
                 cells[rows, position] = _as_dtype(values, array.dtype)
             return array if self.kind == "array" else self.original.copy(data=array)
-        frame = self.frame.copy()
-        for position, (rows, values) in fills.items():
-            frame.isetitem(position, _fill_series(self.frame.iloc[:, position], rows, values))
+        frame = self.frame.copy(deep=False)  # each column is copied once, below
+        for position, (_, column) in enumerate(self.frame.items()):
+            filled = _fill_series(column, *fills[position]) if position in fills else column.copy()
+            frame.isetitem(position, filled)
         return frame if self.kind == "pandas" else frame.iloc[:, 0].rename(self.original.name)
 
     def _fill_polars(self, fills: Fills) -> Any:

@@ -1,0 +1,78 @@
+"""A source whose rows stay with Dask's workers. Only parameters and statistics travel.
+
+Every task is a pure function of its inputs and a seed, so Dask can redo a lost worker's share.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import dask
+import numpy as np
+
+from mixmodels.arrays import Parameters
+from mixmodels.inference.sources import MemorySource, RowSampler, Source, add_up
+from mixmodels.kernels.records import Latents, Rows, Statistics
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.layout import Layout
+from mixmodels.tables.partitioned import partitions_of
+from mixmodels.tables.table import Table
+
+
+def _task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
+    # Bound into the function, constants are neither searched for tasks nor hashed.
+    return dask.delayed(partial(function, **constants), pure=False)(*inputs)
+
+
+def _load(partition: Any, layout: Layout) -> MemorySource:
+    frame = Table.of(partition).frame
+    return MemorySource(len(frame), lambda span: layout.encode(frame.iloc[span]))
+
+
+def _draw(
+    source: MemorySource, before: Any, mixture: Mixture, params: Parameters, seed: int
+) -> tuple[Statistics, Latents | None]:
+    sampler = source.row_sampler(mixture, cores=1)
+    if before is not None:
+        sampler.latents = Latents(*(array.copy() for array in before[1]))
+    stats = sampler.draw(params, np.random.default_rng(seed))
+    return stats, sampler.latents if mixture.family.has_half_normals else None
+
+
+class PartitionSource(Source):
+    def __init__(self, n_rows: int, parts: list[Any]) -> None:
+        self.n_rows, self.parts = n_rows, dask.persist(*parts)
+
+    @classmethod
+    def of(cls, data: Any, layout: Layout, n_rows: int) -> "PartitionSource":
+        return cls(n_rows, [_task(_load, part, layout=layout) for part in partitions_of(data)])
+
+    def total(self, function: Callable[[Rows], Any]) -> Any:
+        total = partial(MemorySource.total, function=function)
+        return add_up(dask.compute(*(_task(total, part) for part in self.parts)))
+
+    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> RowSampler:
+        return PartitionRowSampler(self, mixture)
+
+    def resample(self, seed: int) -> "PartitionSource":
+        parts = [_task(MemorySource.resample, part, seed=seed + i) for i, part in enumerate(self.parts)]
+        return PartitionSource(self.n_rows, parts)
+
+
+class PartitionRowSampler(RowSampler):
+    def __init__(self, source: PartitionSource, mixture: Mixture) -> None:
+        self.source, self.mixture = source, mixture
+        self.latents = mixture.new_latents(np.zeros((0, len(mixture.layout.categorical)), np.int32))
+        self.carried: Any = [None] * len(source.parts)
+
+    def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
+        frozen = {name: value.copy() for name, value in params.items()}
+        seeds = rng.integers(2**63, size=len(self.carried))
+        tasks = [
+            _task(_draw, part, before, mixture=self.mixture, params=frozen, seed=seed)
+            for part, before, seed in zip(self.source.parts, self.carried, seeds, strict=True)
+        ]
+        if self.mixture.family.has_half_normals:
+            tasks = self.carried = list(dask.persist(*tasks))
+        return add_up(dask.compute(*(dask.delayed(itemgetter(0))(task) for task in tasks)))

@@ -1,0 +1,95 @@
+"""The search for the best sound optimum: many short runs of EM, and a few long ones."""
+
+import numpy as np
+
+from mixmodels.arrays import Parameters
+from mixmodels.inference.em import Climb
+from mixmodels.inference.gibbs import Chain
+from mixmodels.inference.specification import Specification
+from mixmodels.inference.starts import Starts
+from mixmodels.inference.threads import map_threads
+from mixmodels.mixtures.parts import Objective
+
+DEFAULT_STARTS = 30
+# Each stage: the passes that a run has had by its end, and the share of runs that go on.
+_STAGES = ((16, 0.4), (46, 0.4))
+_FINALISTS = 3
+
+
+def _race(
+    starts: Starts, points: list[Parameters], objective: Objective, max_iter: int, tol: float
+) -> Climb:
+    """Successive halving. Runs that collapse in the last stretch give way to the next best."""
+    mixture = starts.mixture
+    # Threads only pay where a pass outweighs the M-step, which holds the GIL.
+    cores = None if starts.source.n_rows * mixture.row_cost() > 3e6 else 1
+    waiting = [Climb(mixture, starts.source, objective, point) for point in points]
+    count = len(waiting)
+    for passes, share in _STAGES:
+        stop = min(passes, max_iter)
+        map_threads(lambda climb, stop=stop: climb.run(stop, tol), waiting[:count], cores)
+        waiting[:count] = sorted(waiting[:count], key=lambda climb: climb.rank, reverse=True)
+        count = max(round(count * share), _FINALISTS)
+    finished: list[Climb] = []
+    while waiting and all(climb.point.degenerate for climb in finished):
+        batch, waiting = waiting[:_FINALISTS], waiting[_FINALISTS:]
+        finished += map_threads(lambda climb: climb.run(max_iter, tol), batch, cores)
+        waiting = [climb for climb in waiting if not climb.point.degenerate]
+    return max(finished, key=lambda climb: climb.rank)
+
+
+def best_climb(
+    starts: Starts,
+    objective: Objective,
+    n_init: int,
+    max_iter: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Climb:
+    """Race `n_init` starts, then the winner's neighbours for as long as one of them wins."""
+    mixture = starts.mixture
+    count = n_init if mixture.n_components > 1 else 1
+    best = _race(starts, [starts.make(i, rng) for i in range(count)], objective, max_iter, tol)
+    while n_init > 1 and (points := list(mixture.family.neighbours(best.point.params))):
+        rival = _race(starts, points, objective, max_iter, tol)
+        clearly_better = rival.rank > (best.rank[0], best.rank[1] + 0.1)
+        best = max(best, rival, key=lambda climb: climb.rank)
+        if not clearly_better:
+            break
+    return best
+
+
+def search(
+    specification: Specification,
+    objective: Objective,
+    n_init: int,
+    max_iter: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Climb:
+    """The best run on the whole table. On a large one, the race is on a subsample."""
+    mixture, dataset = specification.mixture, specification.dataset
+    guide = mixture.for_starts()
+    starts = Starts(guide, *dataset.start_rows)
+    if guide is mixture and starts.source.n_rows == dataset.n_rows:
+        return best_climb(starts, objective, n_init, max_iter, tol, rng)
+    best = best_climb(starts, objective, n_init, min(max_iter, 200), max(tol, 1e-6), rng)
+    start = starts.carry_over(best.point.params, mixture)
+    return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
+
+
+def chain_start(specification: Specification, starts: Starts, rng: np.random.Generator) -> Parameters:
+    """Where one chain begins. Each searches alone, so that a real second mode can show."""
+    mixture = specification.mixture
+    if not mixture.is_truncated:
+        best = best_climb(starts, Objective(use_prior=True), 12, 46, 1e-6, rng)
+        return starts.carry_over(best.point.params, mixture)
+    # Too many components merge far more readily than too few split.
+    n_rows = starts.source.n_rows
+    n_groups = min(mixture.n_components * 2 // 3, n_rows // 15) or 1
+    start = starts.make(0, rng, n_groups)
+    if n_rows == specification.dataset.n_rows:
+        return start
+    chain = Chain(mixture, starts.source, start, rng, draws=0)
+    chain.advance(np.full(300, -1))
+    return chain.params

@@ -1,0 +1,138 @@
+"""Rows as the drivers see them: something that turns parameters into summed statistics.
+
+Chunks are fixed by the number of rows alone, and each has its own random stream, so a seed gives
+the same answer on any number of cores.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.inference.threads import map_threads
+from mixmodels.kernels.records import Latents, Rows, Statistics
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.patterns import group_rows, missing_mask, with_gaps
+
+_ONE_CHUNK_ROWS, _CHUNK_ROWS = 8192, 25_000
+# Past this many cells, a chain's completed table is held only if the next sweep needs it.
+_KEPT_CELLS = 2_000_000
+
+
+def chunk_slices(n_rows: int) -> list[slice]:
+    count = 1 if n_rows <= _ONE_CHUNK_ROWS else 4 * -(-n_rows // (4 * _CHUNK_ROWS))
+    return [slice(*pair) for pair in pairwise(n_rows * i // count for i in range(count + 1))]
+
+
+def add_up(parts: Sequence[Any]) -> Any:
+    """Sum numbers, arrays or `Statistics`, in a fixed order."""
+    if len(parts) > 1 and isinstance(parts[0], Statistics):
+        fields = list(zip(*parts, strict=True))
+        return Statistics(parts[0].center, *(sum(field[1:], field[0]) for field in fields[1:]))
+    return sum(parts[1:], parts[0])
+
+
+class Source(ABC):
+    n_rows: int
+    is_small = False  # whether it is one chunk, in this process
+
+    @abstractmethod
+    def total(self, function: Callable[[Rows], Any]) -> Any:
+        """The sum of `function` over all chunks."""
+
+    @abstractmethod
+    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> "RowSampler":
+        """One chain's latents."""
+
+    @abstractmethod
+    def resample(self, seed: int) -> "Source":
+        """A bootstrap sample of the rows, drawn within chunks."""
+
+    def expect(self, mixture: Mixture, params: Parameters) -> Statistics:
+        return self.total(partial(mixture.family.expect, params=params))
+
+    def observed_counts(self) -> Array:
+        return self.total(_count_observed)
+
+
+def _count_observed(rows: Rows) -> Array:
+    return len(rows.values) - missing_mask(rows).sum(0)
+
+
+class RowSampler(ABC):
+    latents: Latents  # with no rows, if they are not held here
+
+    @abstractmethod
+    def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
+        """The I-step."""
+
+
+class Chunk(NamedTuple):
+    span: slice  # of the table's rows
+    rows: Rows
+    order: Array  # for each of `rows`, its place in the span
+
+
+class MemorySource(Source):
+    def __init__(self, n_rows: int, encode: Callable[[slice], tuple[Array, Array]]) -> None:
+        """`encode` gives the values and codes of a span of rows."""
+        self.n_rows = n_rows
+        self.chunks = [Chunk(span, *group_rows(*encode(span))) for span in chunk_slices(n_rows)]
+        self.is_small = len(self.chunks) == 1
+
+    @classmethod
+    def of(cls, values: Array, codes: Array) -> "MemorySource":
+        return cls(len(values), lambda span: (values[span], codes[span]))
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for chunk in self.chunks for array in chunk.rows)
+
+    def total(self, function: Callable[[Rows], Any]) -> Any:
+        return add_up(map_threads(function, [chunk.rows for chunk in self.chunks]))
+
+    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> "MemoryRowSampler":
+        return MemoryRowSampler(self, mixture, cores)
+
+    def resample(self, seed: int) -> "MemorySource":
+        rng, chunks = np.random.default_rng(seed), iter(self.chunks)
+
+        def encode(span: slice) -> tuple[Array, Array]:
+            rows = next(chunks).rows
+            chosen = rng.integers(max(len(rows.values), 1), size=len(rows.values))
+            return with_gaps(rows)[chosen], rows.codes[chosen]
+
+        return MemorySource(self.n_rows, encode)
+
+    def latent_places(self) -> tuple[Array, Array]:
+        """Where each of the table's rows, and each of its missing cells, stands in `Latents`."""
+        row_at = np.concatenate([chunk.span.start + np.argsort(chunk.order) for chunk in self.chunks])
+        missing = np.concatenate([missing_mask(chunk.rows) for chunk in self.chunks])
+        rows, columns = np.nonzero(missing[row_at])
+        return row_at, np.column_stack([row_at[rows], columns])
+
+
+class MemoryRowSampler(RowSampler):
+    def __init__(self, source: MemorySource, mixture: Mixture, cores: int | None) -> None:
+        self.source, self.mixture, self.cores = source, mixture, cores
+        cells = source.n_rows * len(mixture.layout.numeric)
+        self.keeps = source.is_small or mixture.family.has_half_normals or cells <= _KEPT_CELLS
+        codes = [chunk.rows.codes[: None if self.keeps else 0] for chunk in source.chunks]
+        self.latents = mixture.new_latents(np.concatenate(codes))
+
+    def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
+        def draw_chunk(task: tuple[Chunk, Any]) -> Statistics:
+            chunk, seed = task
+            if self.keeps:
+                latents = Latents(*(array[chunk.span] for array in self.latents))
+            else:
+                latents = self.mixture.new_latents(chunk.rows.codes)
+            stream = np.random.default_rng(seed)
+            return self.mixture.family.draw_rows(chunk.rows, params, latents, stream)
+
+        chunks = self.source.chunks
+        seeds = [rng] if self.source.is_small else rng.integers(2**63, size=len(chunks))
+        return add_up(map_threads(draw_chunk, list(zip(chunks, seeds, strict=True)), self.cores))

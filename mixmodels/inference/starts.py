@@ -1,0 +1,97 @@
+"""Starting points from partitions of the rows.
+
+No one kind of partition suffices. On crabs the clusters differ along the thinnest axes, which
+only k-means on sphered data sees; elsewhere plain k-means or a random partition does better.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.inference.em import Climb
+from mixmodels.inference.sources import MemorySource
+from mixmodels.kernels.records import Predictions
+from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.mixtures.catalogue import single_normal
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.mixtures.parts import Objective
+from mixmodels.tables.patterns import group_rows
+
+
+def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator) -> Array:
+    """Lloyd's rounds from random rows. SciPy's own loop warns on an empty group, which is fine."""
+    centers = points[rng.choice(len(points), n_groups, replace=False)]
+    labels = vq(points, centers, check_finite=False)[0]
+    for _ in range(rounds):
+        members = labels == np.arange(n_groups)[:, None]
+        centers = members @ points / np.maximum(members.sum(1), 1)[:, None]
+        labels = vq(points, centers, check_finite=False)[0]
+    return labels
+
+
+class Starts:
+    """Makes starts from some rows, whose gaps a single normal fills first."""
+
+    def __init__(self, mixture: Mixture, values: Array, codes: Array) -> None:
+        self.mixture, self.values, self.codes = mixture, values, codes
+        self.source = MemorySource.of(values, codes)
+
+    @cached_property
+    def filled(self) -> Array:
+        missing = np.isnan(self.values)
+        filled = np.where(missing, 0.0, self.values)
+        if missing.any():
+            single = single_normal(self.mixture.layout)
+            start = self._from_labels(single, filled, np.zeros(len(filled), np.int32))
+            climb = Climb(single, self.source, Objective(use_prior=True), start).run(30, 1e-6)
+            filled[missing] = self._predict(single, climb.point.params).means[missing]
+        return filled
+
+    def _predict(self, mixture: Mixture, params: Parameters) -> Predictions:
+        rows, order = group_rows(self.values, self.codes)
+        out = mixture.new_predictions(len(order))
+        mixture.family.predict(rows, params, mixture.layout.unbounded, out)
+        return Predictions(*(array[np.argsort(order)] for array in out))
+
+    def carry_over(self, params: Parameters, mixture: Mixture) -> Parameters:
+        """A start for `mixture`, from parameters of the one that stood in for it here."""
+        if mixture is self.mixture:
+            return params
+        out = self._predict(self.mixture, params)
+        filled = np.where(np.isnan(self.values), out.means, self.values)
+        return self._from_labels(mixture, filled, out.responsibilities.argmax(1))
+
+    @cached_property
+    def _views(self) -> list[Array]:
+        """The rows sphered, and merely standardised. Categories enter as indicators."""
+        centered = np.clip(self.filled, -1e3, 1e3)
+        centered = centered - centered.mean(0)
+        variances, axes = np.linalg.eigh(centered.T @ centered / len(centered))
+        indicators = np.zeros((len(centered), self.mixture.layout.level_starts[-1] + 1))
+        np.put_along_axis(indicators, self.codes, 1.0, axis=1)
+        indicators[:, -1] = 0.0  # where missing codes fell
+        sphered = centered @ axes / np.sqrt(np.maximum(variances, 1e-6))
+        return [np.column_stack([view, indicators]) for view in (sphered, centered)]
+
+    def _from_labels(self, mixture: Mixture, filled: Array, labels: Array) -> Parameters:
+        labels, n_levels = labels.astype(np.int32), int(mixture.layout.level_starts[-1])
+        members = labels == np.arange(mixture.n_components)[:, None]
+        means = members @ filled / np.maximum(members.sum(1), 1)[:, None]
+        stats = labelled_statistics(filled, self.codes, labels, means, n_levels)
+        return mixture.from_partition(stats, lean=members @ (filled - means[labels]) ** 3)
+
+    def from_labels(self, labels: Array) -> Parameters:
+        return self._from_labels(self.mixture, self.filled, labels)
+
+    def make(self, number: int, rng: np.random.Generator, n_groups: int | None = None) -> Parameters:
+        """The start of this number in a fixed cycle of kinds, largest component first."""
+        n_groups = min(n_groups or self.mixture.n_components, len(self.values))
+        view, rounds = [(1, 10), (0, 10), (None, 0), (0, 10), (1, 0), (0, 10)][number % 6]
+        if view is None:
+            labels = rng.permutation(len(self.values)) % n_groups
+        else:
+            labels = _k_means(self._views[view], n_groups, rounds, rng)
+        by_size = np.argsort(-np.bincount(labels, minlength=n_groups), kind="stable")
+        return self.from_labels(np.argsort(by_size)[labels])

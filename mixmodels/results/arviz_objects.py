@@ -1,0 +1,43 @@
+"""ArviZ 0.23 keeps draws in an InferenceData and ArviZ 1 in a DataTree. Only this file knows."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor on import
+    import arviz as az
+
+_USES_DATATREE = not az.__version__.startswith("0.")
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    return xr.DataTree.from_dict(dict(groups)) if _USES_DATATREE else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of any ArviZ object. A bare Dataset or DataArray is taken as a posterior."""
+    if isinstance(idata, xr.DataArray):
+        return {"posterior": idata.to_dataset(name=idata.name or "x")}
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    if isinstance(idata, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+        groups = groups or {"posterior": idata.to_dataset()}
+    elif callable(getattr(idata, "groups", None)):
+        groups = {name: idata[name] for name in idata.groups()}  # noqa: SIM118
+    else:
+        raise TypeError(f"Expected an ArviZ object or a Posterior, not a {type(idata).__name__}.")
+    if "posterior" not in groups:
+        raise ValueError("This ArviZ object has no posterior group.")
+    return groups
+
+
+def convergence_measures(values: Any) -> tuple[Any, Any, Any]:
+    """Rank R-hat, bulk ESS and tail ESS of an array (chain, draw, quantity)."""
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})
+    tail = az.ess(data, method="tail", prob=(0.05, 0.95))
+    measures = az.rhat(data, method="rank"), az.ess(data, method="bulk"), tail
+    return tuple(each["x"].to_numpy() for each in measures)

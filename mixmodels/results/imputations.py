@@ -1,0 +1,103 @@
+"""Multiple imputations: the completed tables, their export, and their pooled analysis."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+
+from mixmodels.arrays import Parameters
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.results.answers import Answers, for_each_table
+from mixmodels.results.pooling import pool_results
+from mixmodels.tables.layout import plain_labels, row_labels
+from mixmodels.tables.limits import Limits
+from mixmodels.tables.table import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Imputations(Sequence[Any]):
+    """A sequence of completed tables, each of the type that the incomplete one had."""
+
+    def __init__(self, tables: Sequence[Any], incomplete: Any, left_out: dict[Hashable, str]) -> None:
+        self._tables, self._incomplete, self._left_out = tuple(tables), incomplete, left_out
+
+    @property
+    def left_out(self) -> dict[Hashable, str]:
+        """The columns that were carried through unmodelled, and why."""
+        return dict(self._left_out)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    @overload
+    def __getitem__(self, index: int) -> Any: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Imputations": ...
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return Imputations(self._tables[index], self._incomplete, self._left_out)
+        return self._tables[index]
+
+    def __repr__(self) -> str:
+        lines = [f"Imputations: {len(self)} completed tables"]
+        lines += [f"Left out: {label!r} ({reason})" for label, reason in self._left_out.items()]
+        return "\n".join(lines)
+
+    def pool(
+        self, analysis: Callable[[Any], Any], *, df: float | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Run `analysis` on each table, and combine the results by Rubin's rules.
+
+        `analysis` returns a statsmodels result, or a pair (estimates, variances). `df` is the
+        degrees of freedom that complete data would give. It defaults to a statsmodels result's
+        own, and for a pair to the rows less the number of estimates.
+        """
+        n_rows = len(self._incomplete.frame) if isinstance(self._incomplete, Table) else np.inf
+        return pool_results([analysis(table) for table in self], n_rows, df, level)
+
+    def to_long(self, *, include_original: bool = True) -> pd.DataFrame:
+        """The tables stacked as R's `mice::as.mids` reads them.
+
+        `.imp` numbers the tables from 1, with 0 for the incomplete one, and `.id` the rows from 1.
+        """
+        frames = [Table.of(table).frame for table in self]
+        frames = [self._incomplete.frame] * include_original + frames
+        long, n_rows = pd.concat(frames, ignore_index=True), len(frames[0])
+        long.insert(0, ".id", np.tile(np.arange(1, n_rows + 1), len(frames)))
+        long.insert(0, ".imp", np.repeat(np.arange(len(frames)) + (not include_original), n_rows))
+        return long
+
+    def to_xarray(self) -> "xr.Dataset":
+        """One variable for each column, with dimensions (imputation, row)."""
+        import xarray as xr
+
+        frames = [Table.of(table).frame for table in self]
+        names = plain_labels([*("imputation", "row"), *map(str, frames[0].columns)])[2:]
+        variables = {
+            name: (("imputation", "row"), np.stack([frame.iloc[:, j].to_numpy() for frame in frames]))
+            for j, name in enumerate(names)
+        }
+        coords = {"imputation": np.arange(1, len(self) + 1), "row": row_labels(frames[0])}
+        return xr.Dataset(variables, coords)
+
+
+def draw_imputations(
+    mixture: Mixture,
+    draws: Sequence[Parameters],
+    rows: Any,
+    limits: Limits,
+    rng: np.random.Generator,
+) -> Imputations:
+    """One completion of `rows`, a `Table` or a Dask collection, under each draw."""
+    tables = [
+        for_each_table(rows, partial(Answers(mixture, [params]).draw_table, limits=limits, seed=seed))
+        for params, seed in zip(draws, rng.integers(2**63, size=len(draws)), strict=True)
+    ]
+    incomplete = Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows
+    return Imputations(tables, incomplete, mixture.layout.left_out)

@@ -1,0 +1,83 @@
+"""Dask tables: their partitions, a sample that describes them, and lazy answers about their rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from mixmodels.tables.kinds import MAX_LEVELS, as_numbers, holds_numbers
+from mixmodels.tables.survey import sample_stride
+from mixmodels.tables.table import Table
+
+
+def _by_rows(data: Any) -> Any:
+    """Arrays may be chunked across columns too, but a row must stay in one piece."""
+    return data.rechunk({1: -1}) if hasattr(data, "rechunk") and data.ndim == 2 else data
+
+
+def partitions_of(data: Any) -> list[Any]:
+    """One delayed array or DataFrame for each partition."""
+    delayed = _by_rows(data).to_delayed()
+    return list(delayed.ravel() if isinstance(delayed, np.ndarray) else delayed)
+
+
+def _witnesses(column: pd.Series) -> list[int]:
+    """Rows that show what a sample may miss: extremes, fractions and rare levels."""
+    if not holds_numbers(column):
+        try:
+            return np.flatnonzero(~column.duplicated())[: MAX_LEVELS + 2].tolist()
+        except TypeError:  # nested values, which are not modelled
+            return []
+    values = as_numbers(column)
+    known = np.flatnonzero(~np.isnan(values))
+    if not len(known):
+        return []
+    seen = values[known]
+    telling = [seen.argmin(), seen.argmax(), (seen != np.rint(seen)).argmax()]
+    levels = np.flatnonzero(~pd.Series(seen).duplicated())
+    return known[np.append(telling, levels if len(levels) <= MAX_LEVELS else [])
+                 .astype(int)].tolist()
+
+
+def _excerpts(partition: Any, first: int, stride: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    frame = Table.of(partition).frame
+    sampled = np.arange(-first % stride, len(frame), stride)
+    telling = [] if stride == 1 else [row for _, column in frame.items() for row in _witnesses(column)]
+    return frame.iloc[sampled], frame.iloc[np.setdiff1d(telling, sampled).astype(int)]
+
+
+def gather(data: Any) -> tuple[int, pd.DataFrame, pd.DataFrame]:
+    """The number of rows, the sample that a table in memory would use, and that with witnesses."""
+    partitions = partitions_of(data)
+    firsts = np.cumsum([0, *dask.compute(*map(dask.delayed(len), partitions))]).tolist()
+    stride = sample_stride(firsts[-1])
+    tasks = [dask.delayed(_excerpts)(part, firsts[i], stride) for i, part in enumerate(partitions)]
+    samples, witnesses = zip(*dask.compute(*tasks), strict=True)
+    return firsts[-1], pd.concat(samples), pd.concat([*samples, *witnesses])
+
+
+def _on_frame(function: Callable[[Table, int], Any], part: Any, partition_info: Any = None) -> Any:
+    return function(Table.of(part), partition_info["number"] if partition_info else 0)
+
+
+def _on_block(function: Callable[[Table, int], Any], block: Any, block_id: Any = None) -> Any:
+    return function(Table.of(block), block_id[0] if block_id else 0)
+
+
+def map_lazily(data: Any, function: Callable[[Table, int], Any]) -> Any:
+    """A lazy table of `function(partition, its number)`, which keeps the number of rows."""
+    if hasattr(data, "map_partitions"):
+        meta = function(Table.of(data._meta), 0)
+        return data.map_partitions(partial(_on_frame, function), meta=meta)
+    data = _by_rows(data)
+    meta = function(Table.of(np.empty((0, *data.shape[1:]), data.dtype)), 0)
+    return data.map_blocks(
+        partial(_on_block, function),
+        chunks=(data.chunks[0], *((size,) for size in meta.shape[1:])),
+        drop_axis=[1] if meta.ndim < data.ndim else [],
+        new_axis=[1] if meta.ndim > data.ndim else None,
+        meta=meta,
+    )
