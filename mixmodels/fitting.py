@@ -9,8 +9,8 @@ import pandas as pd
 from mixmodels.arrays import Parameters, Seed
 from mixmodels.errors import DataError, FitWarning
 from mixmodels.inference.em import Climb
-from mixmodels.inference.gibbs import Chain, run_chains
-from mixmodels.inference.search import DEFAULT_STARTS, chain_start, search
+from mixmodels.inference.gibbs import run_chains
+from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
 from mixmodels.mixtures.catalogue import check_count
@@ -56,7 +56,9 @@ def _given_start(specification: Specification, init: Any) -> Parameters:
             f"init= has {len(names)} distinct labels and {(labels < 0).sum()} missing ones. "
             f"It needs {n_components}, one for each component, and none missing."
         )
-    return Starts(specification.mixture, *dataset.layout.encode(dataset.table.frame)).from_labels(labels)
+    return Starts(specification.mixture, *dataset.layout.encode(dataset.table.frame)).from_labels(
+        labels
+    )
 
 
 def objective_for(specification: Specification, method: str, covariance: str | None) -> Objective:
@@ -71,7 +73,9 @@ def objective_for(specification: Specification, method: str, covariance: str | N
         )
     code = canonical_code(covariance, p)
     if code not in mixture.family.covariance_codes:
-        raise ValueError(f"{mixture.name} takes no covariance={covariance!r}: only Gaussian EM does.")
+        raise ValueError(
+            f"{mixture.name} takes no covariance={covariance!r}: only Gaussian EM does."
+        )
     return Objective(method == "map", code)
 
 
@@ -110,14 +114,18 @@ def fit_em(
     """
     specification, link = specification_of(model)
     if link is not None and link.is_extended(model):
-        raise ValueError("EM cannot fit a model that has been extended. Use mm.sample or pm.sample.")
+        raise ValueError(
+            "EM cannot fit a model that has been extended. Use mm.sample or pm.sample."
+        )
     mixture, objective = specification.mixture, objective_for(specification, method, covariance)
     n_init, max_iter = check_count("n_init", n_init), check_count("max_iter", max_iter)
     tol = mixture.family.default_tol if tol is None else tol
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, and is {tol}.")
     if init is None:
-        climb = search(specification, objective, n_init, max_iter, tol, np.random.default_rng(random_seed))
+        climb = search(
+            specification, objective, n_init, max_iter, tol, np.random.default_rng(random_seed)
+        )
     else:
         start = _given_start(specification, init)
         climb = Climb(mixture, specification.dataset.source, objective, start).run(max_iter, tol)
@@ -135,6 +143,7 @@ def sample(
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
+    thin: int | None = None,
     cores: int | None = None,
     init: Any = None,
     progressbar: bool = True,
@@ -142,6 +151,8 @@ def sample(
 ) -> Posterior:
     """Draw from the posterior of a factory's model, or of an `mm.specify` one, by Gibbs sampling.
 
+    thin: the sweeps made for each draw, and for each tuning draw. Default: 1, or 5 for the skew
+        normal. Raising it buys mixing at no cost in memory.
     init: where all chains start: one label for each row, or an `Estimate`. By default each chain
         makes its own short search.
     cores: how many threads to use. The draws do not depend on it.
@@ -150,22 +161,28 @@ def sample(
     """
     specification, link = specification_of(model)
     mixture, dataset = specification.mixture, specification.dataset
-    draws, chains, tune = check_count("draws", draws), check_count("chains", chains), check_count("tune", tune, 0)
+    draws, chains, tune = (
+        check_count("draws", draws),
+        check_count("chains", chains),
+        check_count("tune", tune, 0),
+    )
     cores = cores if cores is None else check_count("cores", cores)
     given = None if init is None else _given_start(specification, init)
     rng = np.random.default_rng(random_seed)
     if link is not None and link.has_additions(model):
-        options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        every = 1 if thin is None else check_count("thin", thin)
+        options = {"draws": draws * every, "tune": tune * every, "chains": chains, "cores": cores}
         idata = link.sample(model, given, rng, progressbar=progressbar, **options)
-        return Posterior.from_idata(model, idata)
+        return Posterior.from_idata(
+            model, idata.isel(draw=slice(every - 1, None, every)) if every > 1 else idata
+        )
 
-    starts = Starts(mixture.for_starts(), *dataset.start_rows)
-    per_draw = dataset.n_rows * (1 + len(mixture.layout.numeric) * mixture.layout.missing_share)
-    keep = per_draw * draws * chains <= STORED_VALUES
-    running = [
-        Chain(mixture, dataset.source, given or chain_start(specification, starts, stream), stream, draws, keep, cores)
-        for stream in rng.spawn(chains)
-    ]
-    posterior = Posterior(specification, run_chains(running, tune, cores=cores, progressbar=progressbar))
+    latent_cells = len(mixture.layout.numeric) * (
+        mixture.layout.missing_share + mixture.family.has_half_normals
+    )
+    keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
+    running = start_chains(specification, chains, draws, rng, given, keep, cores)
+    thin = mixture.family.default_thin if thin is None else check_count("thin", thin)
+    posterior = Posterior(specification, run_chains(running, tune * thin, thin, cores, progressbar))
     posterior._warn_if_truncated()
     return posterior

@@ -39,7 +39,9 @@ class Climb:
 
     def _evaluate(self, params: Parameters, degenerate: bool) -> Point:
         stats = self.source.expect(self.mixture, params)
-        value = stats.loglik[0] + (self.mixture.log_prior(params) if self.objective.use_prior else 0)
+        value = stats.loglik[0] + (
+            self.mixture.log_prior(params) if self.objective.use_prior else 0
+        )
         return Point(params, stats, float(value), degenerate)
 
     def _offer(self, stats: Statistics, params: Parameters) -> float:

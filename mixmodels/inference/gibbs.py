@@ -29,6 +29,7 @@ class Draws:
     loglik: Array  # NaN where a sweep does not yield it
     labels: Array | None  # (..., n)
     cells: Array | None  # (..., missing numeric cells)
+    half_normals: Array | None  # (..., n, as many as a row has)
     codes: Array | None = None  # (..., missing categorical cells), kept from PyMC's draws only
 
     def spaced(self, count: int, phase: float = 0.5) -> Array:
@@ -76,6 +77,7 @@ class Chain:
             np.empty(draws),
             np.empty((draws, len(row_at)), np.int16),
             np.empty((draws, len(cell_at))),
+            np.empty((draws, len(row_at), self.rows.latents.half_normals.shape[1])),
             row_at,
             cell_at,
         )
@@ -85,7 +87,9 @@ class Chain:
         source, mixture, latents = self.source, self.mixture, self.rows.latents
         if mixture.has_compiled_chain and isinstance(source, MemorySource) and source.is_small:
             rows = source.chunks[0].rows
-            mixture.run_compiled_chain(rows, self.params, latents, self.flat, self.trace, slots, self.rng)
+            mixture.run_compiled_chain(
+                rows, self.params, latents, self.flat, self.trace, slots, self.rng
+            )
         else:
             self.advance_by_blocks(slots)
 
@@ -128,9 +132,8 @@ def run_chains(
             raise
         message = f"Sampling was interrupted. The {draws} draws that each chain had are kept."
         warnings.warn(message, FitWarning, stacklevel=3)
-    flat, counts, loglik, labels, cells = (
-        np.stack([chain.trace[field][:draws] for chain in chains]) for field in range(5)
+    flat, counts, loglik, *latents = (
+        np.stack([chain.trace[field][:draws] for chain in chains]) for field in range(6)
     )
-    kept = labels.shape[-1] > 0
-    params = _views(flat, chains[0].params)
-    return Draws(params, counts, loglik, labels if kept else None, cells if kept else None)
+    labels, cells, half_normals = latents if latents[0].size else (None, None, None)
+    return Draws(_views(flat, chains[0].params), counts, loglik, labels, cells, half_normals)

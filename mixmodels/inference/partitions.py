@@ -56,7 +56,9 @@ class PartitionSource(Source):
         return PartitionRowSampler(self, mixture)
 
     def resample(self, seed: int) -> "PartitionSource":
-        parts = [_task(MemorySource.resample, part, seed=seed + i) for i, part in enumerate(self.parts)]
+        parts = [
+            _task(MemorySource.resample, part, seed=seed + i) for i, part in enumerate(self.parts)
+        ]
         return PartitionSource(self.n_rows, parts)
 
 

@@ -43,7 +43,10 @@ def average(
     out, total = mixture.new_predictions(len(order)), mixture.new_predictions(len(order))
     total.log_density[:] = -np.inf
     gaps = [back[column < 0] for column in codes.T]
-    levels = [np.zeros((len(gap), len(names))) for gap, names in zip(gaps, mixture.layout.levels, strict=True)]
+    levels = [
+        np.zeros((len(gap), len(names)))
+        for gap, names in zip(gaps, mixture.layout.levels, strict=True)
+    ]
     if not exact:
         latents, rng = mixture.new_latents(rows.codes), np.random.default_rng(0)
     for number, params in enumerate(draws):
@@ -66,7 +69,9 @@ def average(
     )
 
 
-def log_densities(mixture: Mixture, draws: Sequence[Parameters], values: Array, codes: Array) -> Array:
+def log_densities(
+    mixture: Mixture, draws: Sequence[Parameters], values: Array, codes: Array
+) -> Array:
     """Each row's observed-data log density under each draw, (draws, n)."""
     rows, order = group_rows(values, codes)
     out, unbounded = mixture.new_predictions(len(order)), mixture.layout.unbounded

@@ -78,7 +78,9 @@ def search(
     return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
 
 
-def chain_start(specification: Specification, starts: Starts, rng: np.random.Generator) -> Parameters:
+def chain_start(
+    specification: Specification, starts: Starts, rng: np.random.Generator
+) -> Parameters:
     """Where one chain begins. Each searches alone, so that a real second mode can show."""
     mixture = specification.mixture
     if not mixture.is_truncated:
@@ -93,3 +95,27 @@ def chain_start(specification: Specification, starts: Starts, rng: np.random.Gen
     chain = Chain(mixture, starts.source, start, rng, draws=0)
     chain.advance(np.full(300, -1))
     return chain.params
+
+
+def start_chains(
+    specification: Specification,
+    count: int,
+    draws: int,
+    rng: np.random.Generator,
+    given: Parameters | None = None,
+    keep_latents: bool = False,
+    cores: int | None = None,
+) -> list[Chain]:
+    """Chains with room for `draws`, each with its own random stream."""
+    mixture, dataset = specification.mixture, specification.dataset
+    starts, streams = Starts(mixture.for_starts(), *dataset.start_rows), rng.spawn(count)
+    warms_up = mixture.is_truncated and starts.source.n_rows < dataset.n_rows
+    points = map_threads(
+        lambda stream: given or chain_start(specification, starts, stream),
+        streams,
+        cores if warms_up else 1,
+    )
+    return [
+        Chain(mixture, dataset.source, point, stream, draws, keep_latents, cores)
+        for point, stream in zip(points, streams, strict=True)
+    ]

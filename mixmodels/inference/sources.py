@@ -109,7 +109,9 @@ class MemorySource(Source):
 
     def latent_places(self) -> tuple[Array, Array]:
         """Where each of the table's rows, and each of its missing cells, stands in `Latents`."""
-        row_at = np.concatenate([chunk.span.start + np.argsort(chunk.order) for chunk in self.chunks])
+        row_at = np.concatenate(
+            [chunk.span.start + np.argsort(chunk.order) for chunk in self.chunks]
+        )
         missing = np.concatenate([missing_mask(chunk.rows) for chunk in self.chunks])
         rows, columns = np.nonzero(missing[row_at])
         return row_at, np.column_stack([row_at[rows], columns])

@@ -139,7 +139,9 @@ def specify(
     dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
     layout = dataset.layout
     others = [layout.labels[position] for position in (*layout.categorical, *layout.constants)]
-    numeric_inputs = layout.numeric_indices([name for name in inputs if name not in others], "inputs=")
+    numeric_inputs = layout.numeric_indices(
+        [name for name in inputs if name not in others], "inputs="
+    )
     if len(set(numeric_inputs)) == len(layout.numeric):
         raise DataError("inputs= names every numeric column. Leave at least one as an output.")
     return Specification(build_mixture(model, layout, n_components, prior, inputs), dataset)

@@ -85,7 +85,9 @@ class Starts:
     def from_labels(self, labels: Array) -> Parameters:
         return self._from_labels(self.mixture, self.filled, labels)
 
-    def make(self, number: int, rng: np.random.Generator, n_groups: int | None = None) -> Parameters:
+    def make(
+        self, number: int, rng: np.random.Generator, n_groups: int | None = None
+    ) -> Parameters:
         """The start of this number in a fixed cycle of kinds, largest component first."""
         n_groups = min(n_groups or self.mixture.n_components, len(self.values))
         view, rounds = [(1, 10), (0, 10), (None, 0), (0, 10), (1, 0), (0, 10)][number % 6]

@@ -52,7 +52,9 @@ def run_sweeps(
             draw_concentration(log_weights, concentration, discrete, rng)
         draw_levels(level_counts, log_levels, discrete, rng)
         draw_means(stats, mu, cov, prior, rng)
-        draw_covariances(count, conditional_scatter(stats, mu, shared_scale, prior), cov, prior, rng)
+        draw_covariances(
+            count, conditional_scatter(stats, mu, shared_scale, prior), cov, prior, rng
+        )
         draw_shared_scale(cov, shared_scale, prior, rng)
         if discrete.law == STICKS:
             move_labels(latents, count, state, prior, discrete, rng)

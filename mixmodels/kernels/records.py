@@ -96,13 +96,14 @@ class GaussianState(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The draws of one chain. The last four are empty when latents are not kept."""
+    """The draws of one chain. The last five are empty when latents are not kept."""
 
     parameters: Array  # (draws, all parameters laid end to end)
     counts: Array  # (draws, K)
     loglik: Array  # (draws,)
     labels: Array  # (draws, n) int16, in the table's order
     cells: Array  # (draws, missing cells), in the table's row-major order
+    half_normals: Array  # (draws, n, as many as a row has)
     row_at: Array  # (n,) where each of the table's rows stands in `Latents`
     cell_at: Array  # (missing cells, 2) likewise, with the column
 

@@ -102,7 +102,10 @@ def move_skewness(
             precision = inverse(scale[k])
             variance = 1.0 / precision[j, j]
             for t in range(size):
-                cells, half_normals = latents.completed[members[t]], latents.half_normals[members[t]]
+                cells, half_normals = (
+                    latents.completed[members[t]],
+                    latents.half_normals[members[t]],
+                )
                 targets[t] = cells[j]
                 for i in range(p):
                     if i != j:
@@ -131,4 +134,6 @@ def move_skewness(
             sd = math.sqrt(variance / total_variance)
             for t in range(size):
                 lower = -skew[k, j] * (targets[t] - location[k, j]) / (total_variance * sd)
-                latents.half_normals[members[t], j] = max((draw_above(lower, rng) - lower) * sd, 1e-300)
+                latents.half_normals[members[t], j] = max(
+                    (draw_above(lower, rng) - lower) * sd, 1e-300
+                )

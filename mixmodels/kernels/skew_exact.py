@@ -65,7 +65,10 @@ def expected_statistics(
         for start in range(rows.starts[pattern], rows.starts[pattern + 1], _BATCH):
             count = min(_BATCH, rows.starts[pattern + 1] - start)
             weights, means = np.zeros((count, n_components)), np.zeros((count, d))
-            first, second = np.zeros((n_components, count, d)), np.zeros((n_components, count, d, d))
+            first, second = (
+                np.zeros((n_components, count, d)),
+                np.zeros((n_components, count, d, d)),
+            )
             log_mass = np.zeros(count)
             for k in range(n_components):
                 for t in range(count):

@@ -105,7 +105,9 @@ def set_errors(
 ) -> None:
     """Set `errors` (p,) to the mean of e, given u[o] = `latent`."""
     for i, column in enumerate(given.observed):
-        errors[column] = values[column] - state.location[k, column] - state.skew[k, column] * latent[i]
+        errors[column] = (
+            values[column] - state.location[k, column] - state.skew[k, column] * latent[i]
+        )
     for i, column in enumerate(given.missing):
         errors[column] = 0.0
         for j, other in enumerate(given.observed):

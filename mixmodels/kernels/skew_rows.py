@@ -100,7 +100,10 @@ def draw_rows(
             latents.labels[row] = k
             set_errors(rows.values[row], k, state, given, latent, errors)
             for i, column in enumerate(given.observed):
-                half_normals[column], latents.completed[row, column] = latent[i], rows.values[row, column]
+                half_normals[column], latents.completed[row, column] = (
+                    latent[i],
+                    rows.values[row, column],
+                )
             for i, column in enumerate(given.missing):
                 half_normals[column], steps[i] = abs(rng.standard_normal()), rng.standard_normal()
                 value = state.location[k, column] + state.skew[k, column] * half_normals[column]

@@ -14,5 +14,7 @@ def record(trace: Trace, slot: int, flat: Array, stats: Statistics, latents: Lat
     trace.loglik[slot] = stats.loglik[0]
     for i in range(trace.labels.shape[1]):
         trace.labels[slot, i] = latents.labels[trace.row_at[i]]
+        for j in range(trace.half_normals.shape[2]):
+            trace.half_normals[slot, i, j] = latents.half_normals[trace.row_at[i], j]
     for i in range(trace.cells.shape[1]):
         trace.cells[slot, i] = latents.completed[trace.cell_at[i, 0], trace.cell_at[i, 1]]

@@ -51,7 +51,9 @@ def _axis_variances(code: str, squares: Array, counts: Array, volume: Array) -> 
             shape = (squares / volume).sum(0) if code[0] == "V" else squares.sum(0)
         shape = shape / _geometric_mean(shape)
         spread = (squares / shape).mean(1, keepdims=True)
-        volume = spread / counts if code[0] == "V" else np.full_like(counts, spread.sum() / counts.sum())
+        volume = (
+            spread / counts if code[0] == "V" else np.full_like(counts, spread.sum() / counts.sum())
+        )
     return volume * shape
 
 
@@ -104,7 +106,9 @@ def constrain(code: str, scatter: Array, counts: Array, previous: Array, units: 
         variances = _axis_variances(code, np.einsum("kii->ki", scatter), counts, volume)
     else:
         # Unequal weights keep the sum's eigenvalues distinct, so its axes are the common ones.
-        axes = np.linalg.eigh(np.einsum("k,kij->ij", np.sqrt(2 + np.arange(len(counts))), previous))[1]
+        axes = np.linalg.eigh(
+            np.einsum("k,kij->ij", np.sqrt(2 + np.arange(len(counts))), previous)
+        )[1]
         for rotate in (True, True, False):
             squares = np.einsum("ij,kij->kj", axes, scatter @ axes)
             variances = _axis_variances(code, squares, counts, volume)

@@ -117,6 +117,10 @@ class InverseWishartFamily(Family):
         if self.scale_name == "B":
             params["shared_scale"] = 2 * variables["B"] / self.area
         elif self.scale_name == "delta":
-            params["shared_scale"] = variables["delta"][..., None] * np.eye(len(self.area)) / self.area
+            params["shared_scale"] = (
+                variables["delta"][..., None] * np.eye(len(self.area)) / self.area
+            )
         else:
-            params["shared_scale"] = np.tile(self.modal_scale(matrices), (*matrices.shape[:-3], 1, 1))
+            params["shared_scale"] = np.tile(
+                self.modal_scale(matrices), (*matrices.shape[:-3], 1, 1)
+            )

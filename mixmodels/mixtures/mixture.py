@@ -84,7 +84,9 @@ class Mixture:
         """This mixture, or one of normals where its own EM is too slow to screen starts with."""
         if self.has_cheap_density:
             return self
-        return replace(self, family=GaussianFamily(self.layout, self.n_components, self.family.prior))
+        return replace(
+            self, family=GaussianFamily(self.layout, self.n_components, self.family.prior)
+        )
 
     def _move_labels(self, sweep: Sweep) -> None:
         state, count = as_state(sweep.params), sweep.stats.count

@@ -86,6 +86,7 @@ class Family(Part):
 
     matrix: str  # the parameter that holds each component's covariance-like matrix
     default_tol = 1e-10
+    default_thin = 1
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
     max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
     has_half_normals = False

@@ -45,7 +45,7 @@ def _error_scatter(stats: Statistics, params: Parameters) -> Array:
     shift, change = np.split(_coefficients(params) - stats.center, 2, axis=1)
     identity = np.broadcast_to(np.eye(p), (len(shift), p, p))
     mapping = np.concatenate([identity, -change[:, :, None] * identity], axis=2)
-    cross = (mapping @ stats.total[:, :, None] - stats.count[:, None, None] * shift[:, :, None] / 2)
+    cross = mapping @ stats.total[:, :, None] - stats.count[:, None, None] * shift[:, :, None] / 2
     half = mapping @ stats.scatter @ mapping.swapaxes(1, 2) / 2 - cross * shift[:, None, :]
     return half + half.swapaxes(1, 2)
 
@@ -57,6 +57,7 @@ class SkewNormalFamily(InverseWishartFamily):
     matrix = "scale"
     # The supremum is often at a singular scale, which EM nears ever more slowly.
     default_tol = 1e-7
+    default_thin = 5
     max_exact_columns = MAX_DIMENSION
     max_cheap_columns = 3
     has_half_normals = True
@@ -98,7 +99,9 @@ class SkewNormalFamily(InverseWishartFamily):
         return skew_exact.expected_statistics(rows, state, center, _NO_BOUNDS, _NO_PREDICTIONS)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        skew_exact.expected_statistics(rows, SkewState(**params), _coefficients(params), bounds, out)
+        skew_exact.expected_statistics(
+            rows, SkewState(**params), _coefficients(params), bounds, out
+        )
 
     def predict_by_sampling(
         self,
@@ -121,7 +124,10 @@ class SkewNormalFamily(InverseWishartFamily):
 
     def statistics(self, params: Parameters, latents: Latents) -> Statistics:
         errors = latents.completed - self.row_means(params, latents)
-        vectors, center = np.concatenate([errors, latents.half_normals], axis=1), _coefficients(params)
+        vectors, center = (
+            np.concatenate([errors, latents.half_normals], axis=1),
+            _coefficients(params),
+        )
         stats = labelled_statistics(
             vectors, latents.codes, latents.labels, np.zeros_like(center), len(params["log_levels"])
         )
@@ -136,7 +142,9 @@ class SkewNormalFamily(InverseWishartFamily):
     ) -> list[Array]:
         mean = np.append(self.prior.mean, np.zeros_like(self.prior.mean))
         precision = prior_weight * np.append(self.prior.mean_precision, self.skew_precision)
-        both = skew_components.conditional_regression(stats, params["scale"], mean, precision, noise)
+        both = skew_components.conditional_regression(
+            stats, params["scale"], mean, precision, noise
+        )
         return [half.copy() for half in np.split(both, 2, axis=1)]
 
     def _draw_regression(self, sweep: Sweep) -> None:

@@ -58,7 +58,9 @@ class DirichletWeights(Part):
         yield Block("weights", ("weights",), self._draw)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        params["log_weights"] = log_shares(stats.count + objective.use_prior * self.prior.weight_count)
+        params["log_weights"] = log_shares(
+            stats.count + objective.use_prior * self.prior.weight_count
+        )
         return False
 
     def log_prior(self, params: Parameters) -> float:
@@ -94,7 +96,9 @@ class StickWeights(DirichletWeights):
         shape = self.prior.concentration_shape + self.n_components - 1
         concentration = params["concentration"]
         for _ in range(10):  # the two modes pull on each other, and a round costs no pass
-            log_weights = _stick_log_weights(np.log((1 + stats.count[:-1]) / (concentration + later)))
+            log_weights = _stick_log_weights(
+                np.log((1 + stats.count[:-1]) / (concentration + later))
+            )
             concentration = shape / (self.prior.concentration_rate - log_weights[-1:])
         params.update(log_weights=log_weights, concentration=concentration)
         return False
@@ -152,7 +156,9 @@ class ClassWeights(DirichletWeights):
 
     def log_prior(self, params: Parameters) -> float:
         log_classes, log_weights = self._split(params)
-        return self.prior.class_count * log_classes.sum() + self.prior.weight_count * log_weights.sum()
+        return (
+            self.prior.class_count * log_classes.sum() + self.prior.weight_count * log_weights.sum()
+        )
 
     def n_parameters(self, objective: Objective) -> int:
         return self.n_classes * self.n_components - 1

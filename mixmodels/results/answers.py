@@ -36,7 +36,9 @@ def fill_table(table: Table, layout: Layout, limits: Limits, complete: Completer
     def fill_chunk(span: slice) -> dict[int, tuple[Array, Any]]:
         chunk = frame.iloc[span]
         values, codes = layout.encode(chunk, places)
-        gaps = {own: chunk.iloc[:, place].isna().to_numpy(copy=True) for own, place in places.items()}
+        gaps = {
+            own: chunk.iloc[:, place].isna().to_numpy(copy=True) for own, place in places.items()
+        }
         gaps |= {own: np.isnan(values[:, j]) for j, own in enumerate(layout.numeric) if own in gaps}
         rows = np.flatnonzero(np.any(list(gaps.values()), axis=0))
         values, codes = complete(values[rows], codes[rows], rows + span.start)
@@ -74,7 +76,8 @@ class Answers:
         # Two halves, whatever the cores, keep the sums' rounding the same everywhere.
         halves = [self.draws[::2], self.draws[1::2]] if len(self.draws) > 1 else [self.draws]
         one, *rest = map_threads(
-            lambda draws: average(self.mixture, draws, values, codes, truncation, self.exact), halves
+            lambda draws: average(self.mixture, draws, values, codes, truncation, self.exact),
+            halves,
         )
         if not rest:
             return one
@@ -139,6 +142,8 @@ class Answers:
 
         def complete(values: Array, codes: Array, rows: Array) -> tuple[Array, Array]:
             rng = np.random.default_rng([seed, number, *rows[:1]])
-            return draw_completion(self.mixture, self.draws[0], values, codes, limits.truncation, rng)
+            return draw_completion(
+                self.mixture, self.draws[0], values, codes, limits.truncation, rng
+            )
 
         return fill_table(table, self.mixture.layout, limits, complete)

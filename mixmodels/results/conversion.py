@@ -15,12 +15,16 @@ from mixmodels.tables.kinds import as_numbers
 from mixmodels.tables.layout import row_labels
 
 
-def as_dataset(variables: Variables, coords: Mapping[str, Any], batch: Sequence[int] = ()) -> xr.Dataset:
+def as_dataset(
+    variables: Variables, coords: Mapping[str, Any], batch: Sequence[int] = ()
+) -> xr.Dataset:
     """Variables whose values start with `batch` chains and draws, with the coordinates they use."""
     lead = ("chain", "draw")[: len(batch)]
     arrays = {name: ((*lead, *dims), values) for name, (dims, values) in variables.items()}
     dataset = xr.Dataset(arrays, attrs={"inference_library": "mixmodels"})
-    labels = {dim: np.asarray(coords.get(str(dim), range(size))) for dim, size in dataset.sizes.items()}
+    labels = {
+        dim: np.asarray(coords.get(str(dim), range(size))) for dim, size in dataset.sizes.items()
+    }
     return dataset.assign_coords(labels)
 
 
@@ -31,7 +35,9 @@ class Cells:
         self.mixture, frame = specification.mixture, specification.dataset.table.frame
         self.layout = self.mixture.layout
         self.values, self.codes = self.layout.encode(frame)
-        self.numbers = np.column_stack([as_numbers(frame.iloc[:, own]) for own in self.layout.numeric])
+        self.numbers = np.column_stack(
+            [as_numbers(frame.iloc[:, own]) for own in self.layout.numeric]
+        )
         self.missing = np.isnan(self.values)
         self.missing_rows, self.missing_columns = np.nonzero(self.missing)
         self.coords = self.mixture.coordinates() | {"row": row_labels(frame)}
@@ -55,12 +61,18 @@ class Cells:
     def constant_groups(self) -> dict[str, xr.Dataset]:
         observed: Variables = {"y_observed": (("observed_cell",), self.numbers[~self.missing])}
         for column, codes in zip(self.mixture.categorical.columns, self.codes.T, strict=True):
-            observed[column.observed] = (f"{column.observed}_cell",), codes[codes >= 0] - column.levels.start
+            observed[column.observed] = (
+                (f"{column.observed}_cell",),
+                codes[codes >= 0] - column.levels.start,
+            )
         groups = {"observed_data": as_dataset(observed, {})}
         if len(self.missing_rows):
             places: Variables = {
                 "missing_row": (("missing_cell",), self.coords["row"][self.missing_rows]),
-                "missing_column": (("missing_cell",), np.array(self.layout.names)[self.missing_columns]),
+                "missing_column": (
+                    ("missing_cell",),
+                    np.array(self.layout.names)[self.missing_columns],
+                ),
             }
             groups["constant_data"] = as_dataset(places, {})
         return groups
@@ -71,10 +83,14 @@ class Cells:
         variables: Variables = {"z": (("row",), draws.labels.astype(np.int64))}
         if len(self.missing_rows):
             variables["y_unobserved"] = ("missing_cell",), self.to_units(draws.cells)
+        if draws.half_normals is not None and draws.half_normals.size:
+            variables["half_normals"] = ("row", "column"), draws.half_normals
         rng, first = np.random.default_rng(draws.labels[:, 0].ravel()[:1000].astype(np.uint32)), 0
         for column, _, rows in self.gaps():
             if draws.codes is None:
-                steps = np.cumsum(np.exp(draws.params["log_levels"][..., column.levels, :]), axis=-2)
+                steps = np.cumsum(
+                    np.exp(draws.params["log_levels"][..., column.levels, :]), axis=-2
+                )
                 labels = draws.labels[..., rows]
                 levels, uniform = np.zeros(labels.shape, np.int64), rng.random(labels.shape)
                 for step in np.moveaxis(steps, -2, 0)[:-1]:
@@ -86,8 +102,12 @@ class Cells:
 
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Array:
         """For each draw, a new table's cells in the places of the observed ones."""
-        tables = (self.mixture.simulate(params, len(self.values), rng).completed for params in draws)
-        return np.array([(self.layout.center + self.layout.scale * each)[~self.missing] for each in tables])
+        tables = (
+            self.mixture.simulate(params, len(self.values), rng).completed for params in draws
+        )
+        return np.array(
+            [(self.layout.center + self.layout.scale * each)[~self.missing] for each in tables]
+        )
 
     def read_draws(self, posterior: xr.Dataset) -> Draws:
         """The inverse of exporting: draws from the posterior group of `pm.sample`."""
@@ -95,7 +115,10 @@ class Cells:
             str(name): variable.transpose("chain", "draw", ...).to_numpy()
             for name, variable in posterior.data_vars.items()
         }
-        n_components, batch = self.mixture.n_components, (posterior.sizes["chain"], posterior.sizes["draw"])
+        n_components, batch = (
+            self.mixture.n_components,
+            (posterior.sizes["chain"], posterior.sizes["draw"]),
+        )
         if n_components == 1:  # these are constants then, or empty, and may not have been stored
             arrays.setdefault("stick_logits", np.zeros((*batch, 0)))
         if not len(self.missing_rows):
@@ -104,12 +127,27 @@ class Cells:
             params, labels = self.mixture.absorb(arrays), arrays["z"].astype(np.int16)
             cells = self.from_units(arrays["y_unobserved"])
             codes = [arrays[column.unobserved] for column, _, _ in self.gaps()]
-            if labels.shape[-1] != len(self.values) or params["log_weights"].shape[-1] != n_components:
+            if (
+                labels.shape[-1] != len(self.values)
+                or params["log_weights"].shape[-1] != n_components
+            ):
                 raise ValueError("the numbers of rows or components differ")
         except KeyError as error:
-            raise DataError(f"The draws lack the variable {error}. Sample without var_names=.") from None
+            raise DataError(
+                f"The draws lack the variable {error}. Sample without var_names=."
+            ) from None
         except ValueError as error:
             raise DataError(f"These draws are not from this model: {error}.") from None
-        counts = np.stack([(labels == k).sum(-1) for k in range(n_components)], axis=-1).astype(float)
+        counts = np.stack([(labels == k).sum(-1) for k in range(n_components)], axis=-1).astype(
+            float
+        )
         joined = np.concatenate(codes, axis=-1) if codes else None
-        return Draws(params, counts, np.full(batch, np.nan), labels, cells, joined)
+        return Draws(
+            params,
+            counts,
+            np.full(batch, np.nan),
+            labels,
+            cells,
+            arrays.get("half_normals"),
+            joined,
+        )

@@ -73,8 +73,12 @@ def monitored_quantities(posterior: Any) -> tuple[Quantities, Quantities]:
     cells = draws.cells
     if cells is None:
         rng, (values, codes) = np.random.default_rng(0), posterior._probe
-        tables = (draw_latents(mixture, each, values, codes, rng).completed for each in draws.pick())
-        cells = np.array([each[np.isnan(values)] for each in tables]).reshape(*draws.loglik.shape, -1)
+        tables = (
+            draw_latents(mixture, each, values, codes, rng).completed for each in draws.pick()
+        )
+        cells = np.array([each[np.isnan(values)] for each in tables]).reshape(
+            *draws.loglik.shape, -1
+        )
     label_free = {"imputed cells": cells, "occupied components": posterior.n_occupied}
     if (loglik := posterior._total_loglik()) is not None:
         label_free["log likelihood"] = loglik
@@ -108,7 +112,9 @@ def diagnose(parameters: Quantities, label_free: Quantities) -> Diagnosis:
     quantities = {name: _thinned(values) for name, values in (parameters | label_free).items()}
     n_chains, n_draws = label_free["occupied components"].shape
     if n_chains < 2 or n_draws < 8:
-        raise ValueError("A diagnosis compares chains. Sample two or more, of at least 8 draws each.")
+        raise ValueError(
+            "A diagnosis compares chains. Sample two or more, of at least 8 draws each."
+        )
     rows = {}
     for name, values in quantities.items():
         if values.shape[-1]:
@@ -124,10 +130,14 @@ def diagnose(parameters: Quantities, label_free: Quantities) -> Diagnosis:
     extreme = chi2.isf(_FALSE_ALARM / table["quantities"].sum(), degrees)
     limit = float(np.sqrt(1 + extreme / degrees * 8 / _ENOUGH_DRAWS))
     joint = np.concatenate([quantities[name] for name in parameters], axis=-1)
-    factor, rank = factor_and_rank(joint[..., :: -(-joint.shape[-1] * 10 // (n_chains * n_draws)) or 1])
+    factor, rank = factor_and_rank(
+        joint[..., :: -(-joint.shape[-1] * 10 // (n_chains * n_draws)) or 1]
+    )
     # The largest eigenvalue of chance differences between chains grows with the dimension.
     chance = (np.sqrt(rank) + np.sqrt(n_chains - 1) + 3) ** 2 / (n_chains - 1)
     typical = np.median(table.loc[[name for name in parameters if name in rows], "ess_bulk"])
     factor_limit = max(1.2, 1 + (n_chains + 1) * chance / max(typical, _ENOUGH_DRAWS))
     verdict = _verdict(table, limit, factor > factor_limit, n_draws)
-    return Diagnosis(verdict.startswith("Converged"), verdict, table, limit, factor, float(factor_limit))
+    return Diagnosis(
+        verdict.startswith("Converged"), verdict, table, limit, factor, float(factor_limit)
+    )

@@ -26,7 +26,9 @@ def kl_divergence(
     stands for its posterior predictive distribution.
     """
     layouts = [fit._mixture.layout for fit in (first, second)]
-    own, other = ([each.labels[at] for at in (*each.numeric, *each.categorical)] for each in layouts)
+    own, other = (
+        [each.labels[at] for at in (*each.numeric, *each.categorical)] for each in layouts
+    )
     shared = [label for label in own if label in other]
     chosen = shared if columns is None else as_labels(columns)
     if not chosen or any(label not in shared for label in chosen):

@@ -57,9 +57,13 @@ class Estimate(Fit):
         variables = self._mixture.export(self._params)
         if not self._objective.use_prior:
             hyperparameters = ("B", "delta", "concentration", "stick_logits")
-            variables = {name: value for name, value in variables.items() if name not in hyperparameters}
+            variables = {
+                name: value for name, value in variables.items() if name not in hyperparameters
+            }
         used = {dim for dims, _ in variables.values() for dim in dims}
-        coords = {dim: list(labels) for dim, labels in self._mixture.coordinates().items() if dim in used}
+        coords = {
+            dim: list(labels) for dim, labels in self._mixture.coordinates().items() if dim in used
+        }
         return xr.Dataset(variables, coords).copy(deep=True)
 
     @property
@@ -95,7 +99,9 @@ class Estimate(Fit):
 
     @property
     def bic(self) -> float:
-        return float(self.n_parameters * np.log(self._specification.dataset.n_rows) - 2 * self.loglik)
+        return float(
+            self.n_parameters * np.log(self._specification.dataset.n_rows) - 2 * self.loglik
+        )
 
     @cached_property
     def icl(self) -> float:

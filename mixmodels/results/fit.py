@@ -104,7 +104,9 @@ class Fit(ABC):
         (lower, upper), either of which may be None.
         """
         rows = self._rows(data)
-        return for_each_table(rows, partial(self._answers(rows).impute, limits=self._limits(bounds)))
+        return for_each_table(
+            rows, partial(self._answers(rows).impute, limits=self._limits(bounds))
+        )
 
     def impute_multiple(
         self,
@@ -115,7 +117,11 @@ class Fit(ABC):
         random_seed: Seed = None,
     ) -> Imputations:
         """`m` completed tables, each from its own draw of the parameters, truncated to `bounds`."""
-        rows, limits, rng = self._rows(data), self._limits(bounds), np.random.default_rng(random_seed)
+        rows, limits, rng = (
+            self._rows(data),
+            self._limits(bounds),
+            np.random.default_rng(random_seed),
+        )
         draws = self._imputation_draws(check_count("m", m), rng)
         return draw_imputations(self._mixture, draws, rows, limits, rng)
 
@@ -147,7 +153,9 @@ class Fit(ABC):
         parts = [self._mixture.simulate(*pair, rng) for pair in zip(draws, sizes, strict=True)]
         order = rng.permutation(n)
         values = np.concatenate([part.completed for part in parts])[order]
-        return self._mixture.layout.decode(values, np.concatenate([part.codes for part in parts])[order])
+        return self._mixture.layout.decode(
+            values, np.concatenate([part.codes for part in parts])[order]
+        )
 
     def simulate(self, n: int, random_seed: Seed = None) -> Any:
         """`n` new complete rows of the modelled columns."""

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 class Imputations(Sequence[Any]):
     """A sequence of completed tables, each of the type that the incomplete one had."""
 
-    def __init__(self, tables: Sequence[Any], incomplete: Any, left_out: dict[Hashable, str]) -> None:
+    def __init__(
+        self, tables: Sequence[Any], incomplete: Any, left_out: dict[Hashable, str]
+    ) -> None:
         self._tables, self._incomplete, self._left_out = tuple(tables), incomplete, left_out
 
     @property
@@ -80,7 +82,10 @@ class Imputations(Sequence[Any]):
         frames = [Table.of(table).frame for table in self]
         names = plain_labels([*("imputation", "row"), *map(str, frames[0].columns)])[2:]
         variables = {
-            name: (("imputation", "row"), np.stack([frame.iloc[:, j].to_numpy() for frame in frames]))
+            name: (
+                ("imputation", "row"),
+                np.stack([frame.iloc[:, j].to_numpy() for frame in frames]),
+            )
             for j, name in enumerate(names)
         }
         coords = {"imputation": np.arange(1, len(self) + 1), "row": row_labels(frames[0])}
@@ -96,7 +101,9 @@ def draw_imputations(
 ) -> Imputations:
     """One completion of `rows`, a `Table` or a Dask collection, under each draw."""
     tables = [
-        for_each_table(rows, partial(Answers(mixture, [params]).draw_table, limits=limits, seed=seed))
+        for_each_table(
+            rows, partial(Answers(mixture, [params]).draw_table, limits=limits, seed=seed)
+        )
         for params, seed in zip(draws, rng.integers(2**63, size=len(draws)), strict=True)
     ]
     incomplete = Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows

@@ -63,7 +63,9 @@ def relabel(draws: Any) -> Any:
     groups = groups_of(draws)
     posterior = groups["posterior"].transpose("chain", "draw", ...).copy()
     if "z" not in posterior or "component" not in posterior.dims:
-        raise ValueError("Relabelling needs the labels `z` and a `component` dimension in the draws.")
+        raise ValueError(
+            "Relabelling needs the labels `z` and a `component` dimension in the draws."
+        )
     labels = posterior["z"].to_numpy()
     orders = align_labels(labels, posterior.sizes["component"])
     for name, variable in list(posterior.data_vars.items()):

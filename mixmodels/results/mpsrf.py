@@ -49,7 +49,9 @@ def mpsrf(draws: Any, *, var_names: str | Sequence[str] | None = None) -> float:
         else:
             names = [var_names] if isinstance(var_names, str) else list(var_names)
         arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names]
-    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in arrays], axis=-1).astype(float)
+    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in arrays], axis=-1).astype(
+        float
+    )
     if min(values.shape[:2]) < 2 or not np.isfinite(values).all():
         raise ValueError("MPSRF needs at least two chains, each of two or more finite draws.")
     factor, rank = factor_and_rank(values)

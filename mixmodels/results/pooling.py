@@ -24,7 +24,9 @@ def _unpack(result: Any) -> tuple[pd.Series, Array, float | None]:
             "The analysis must return a fitted statsmodels result or a pair (estimates, "
             f"variances), not a {type(result).__name__}."
         )
-    estimates = pd.Series(estimates if isinstance(estimates, pd.Series) else np.atleast_1d(estimates))
+    estimates = pd.Series(
+        estimates if isinstance(estimates, pd.Series) else np.atleast_1d(estimates)
+    )
     variances = np.atleast_1d(np.asarray(variances, float))
     variances = np.diag(variances) if variances.ndim == 2 else variances
     if variances.shape != estimates.shape or (variances < 0).any():
@@ -35,7 +37,9 @@ def _unpack(result: Any) -> tuple[pd.Series, Array, float | None]:
     return estimates.astype(float), variances, df
 
 
-def pool_results(results: Sequence[Any], n_rows: float, df: float | None, level: float) -> pd.DataFrame:
+def pool_results(
+    results: Sequence[Any], n_rows: float, df: float | None, level: float
+) -> pd.DataFrame:
     m = len(results)
     if m < 2:
         raise ValueError("Pooling needs at least two imputations.")
@@ -44,7 +48,9 @@ def pool_results(results: Sequence[Any], n_rows: float, df: float | None, level:
     series, variances, own_dfs = zip(*map(_unpack, results), strict=True)
     terms = series[0].index
     if not all(each.index.equals(terms) for each in series):
-        raise ValueError("The analysis must give the same terms, in the same order, for each table.")
+        raise ValueError(
+            "The analysis must give the same terms, in the same order, for each table."
+        )
     complete_df = df or own_dfs[0] or max(n_rows - len(terms), 1)
     estimates = np.array(series)
     estimate, between = estimates.mean(0), (1 + 1 / m) * estimates.var(0, ddof=1)

@@ -114,7 +114,9 @@ class Posterior(Fit):
         if data is not None or not self._extended:
             return None
         if bounds:
-            raise ValueError("An extended model's cells were drawn by PyMC: bound them in the model.")
+            raise ValueError(
+                "An extended model's cells were drawn by PyMC: bound them in the model."
+            )
         return StoredCells(self._specification.dataset.table, self._cells, self._limits(None))
 
     def impute(self, data: Any = None, *, bounds: Bounds | None = None) -> Any:
@@ -131,7 +133,9 @@ class Posterior(Fit):
         random_seed: Seed = None,
     ) -> Imputations:
         if stored := self._stored(data, bounds):
-            picks = self._draws.spaced(check_count("m", m), np.random.default_rng(random_seed).random())
+            picks = self._draws.spaced(
+                check_count("m", m), np.random.default_rng(random_seed).random()
+            )
             tables = [stored.drawn_table(self._draws, pick) for pick in picks]
             return Imputations(tables, stored.table, self.left_out)
         return super().impute_multiple(data, m=m, bounds=bounds, random_seed=random_seed)
@@ -154,7 +158,9 @@ class Posterior(Fit):
             raise DataError("Pointwise log likelihoods need the whole table in memory.")
         draws, (n_chains, n_draws) = self._draws.pick(), self._draws.loglik.shape
         by_chain = [draws[chain * n_draws : (chain + 1) * n_draws] for chain in range(n_chains)]
-        logs = map_threads(lambda some: log_densities(self._mixture, some, cells.values, cells.codes), by_chain)
+        logs = map_threads(
+            lambda some: log_densities(self._mixture, some, cells.values, cells.codes), by_chain
+        )
         return np.array(logs) - ~cells.missing @ np.log(cells.layout.scale)
 
     @property
@@ -209,14 +215,18 @@ class Posterior(Fit):
             found["log_likelihood"] = {"y": (("row",), self._pointwise_loglik)}
         if posterior_predictive:
             replicates = cells.replicates(draws.pick(), np.random.default_rng(random_seed))
-            found["posterior_predictive"] = {"y_observed": (("observed_cell",), replicates.reshape(*batch, -1))}
+            found["posterior_predictive"] = {
+                "y_observed": (("observed_cell",), replicates.reshape(*batch, -1))
+            }
         groups = {name: as_dataset(each, cells.coords, batch) for name, each in found.items()}
         if self._specification.dataset.is_in_memory:
             groups |= cells.constant_groups()
         for name, extra in self._extra_groups.items():
             extra = relabel(extra) if name == "posterior" else extra
             if name in groups and name != "log_likelihood":
-                others = extra.drop_vars([*groups[name].data_vars, "chain", "draw"], errors="ignore")
+                others = extra.drop_vars(
+                    [*groups[name].data_vars, "chain", "draw"], errors="ignore"
+                )
                 groups[name] = groups[name].assign(others.data_vars)
             groups.setdefault(name, extra)
         return make_idata({name: group.copy(deep=True) for name, group in groups.items()})

@@ -38,15 +38,25 @@ def regression_form(mixture: Mixture, variables: "xr.Dataset") -> "xr.Dataset":
     import xarray as xr
 
     inputs, outputs = _split_columns(mixture)
-    mu, cov, batch = variables["mu"].to_numpy(), variables["cov"].to_numpy(), variables["mu"].dims[:-1]
+    mu, cov, batch = (
+        variables["mu"].to_numpy(),
+        variables["cov"].to_numpy(),
+        variables["mu"].dims[:-1],
+    )
     cross = cov[..., inputs, :][..., outputs]
     slopes = np.linalg.solve(cov[..., inputs, :][..., inputs], cross).swapaxes(-1, -2)
     names = np.array(mixture.layout.names)
     return xr.Dataset(
         {
             "slopes": ((*batch, "output", "input"), slopes),
-            "intercepts": ((*batch, "output"), mu[..., outputs] - (slopes * mu[..., None, inputs]).sum(-1)),
-            "residual_cov": ((*batch, "output", "output_"), cov[..., outputs, :][..., outputs] - slopes @ cross),
+            "intercepts": (
+                (*batch, "output"),
+                mu[..., outputs] - (slopes * mu[..., None, inputs]).sum(-1),
+            ),
+            "residual_cov": (
+                (*batch, "output", "output_"),
+                cov[..., outputs, :][..., outputs] - slopes @ cross,
+            ),
         },
         coords={name: variables[name] for name in batch}
         | {"input": names[inputs], "output": names[outputs], "output_": names[outputs]},
@@ -67,12 +77,19 @@ def predict_outputs(
     places = {own: place for own, place in layout.locate(table).items() if own not in hide}
     values, codes = layout.encode(table.frame, places)
     picks = np.arange(count) * len(answers.draws) // count
-    draws = np.stack([draw_latents(mixture, answers.draws[i], values, codes, rng).completed for i in picks])
+    draws = np.stack(
+        [draw_latents(mixture, answers.draws[i], values, codes, rng).completed for i in picks]
+    )
     mean = answers.per_row(table, lambda averages, _: averages.means, hide)
     mean, draws = ((layout.center + layout.scale * each)[..., outputs] for each in (mean, draws))
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     dims = ("row", "output")
     return xr.Dataset(
-        {"mean": (dims, mean), "lower": (dims, lower), "upper": (dims, upper), "draws": (("draw", *dims), draws)},
+        {
+            "mean": (dims, mean),
+            "lower": (dims, lower),
+            "upper": (dims, upper),
+            "draws": (("draw", *dims), draws),
+        },
         coords={"row": row_labels(table.frame), "output": np.array(layout.names)[outputs]},
     )

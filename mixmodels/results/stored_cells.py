@@ -33,7 +33,12 @@ class StoredCells:
         for column, j, rows in self.cells.gaps():
             codes[rows, j] = column.levels.start + levels()[first : first + len(rows)]
             first += len(rows)
-        return fill_table(self.table, self.cells.layout, self.limits, lambda _, __, rows: (values[rows], codes[rows]))
+        return fill_table(
+            self.table,
+            self.cells.layout,
+            self.limits,
+            lambda _, __, rows: (values[rows], codes[rows]),
+        )
 
     def mean_table(self, draws: Draws) -> Any:
         def modes() -> Array:

@@ -32,7 +32,9 @@ def _chances(table: Table, rate: Any, positions: list[int]) -> Array:
 def _without(table: Table, hidden: Array) -> Any:
     if table.kind == "polars":
         columns = zip(table.original, hidden.T, strict=True)
-        return table.original.with_columns(each.clone().scatter(np.flatnonzero(gap), None) for each, gap in columns)
+        return table.original.with_columns(
+            each.clone().scatter(np.flatnonzero(gap), None) for each, gap in columns
+        )
     if isinstance(table.original, np.ma.MaskedArray):
         return np.ma.masked_where(hidden.reshape(table.original.shape), table.original)
     if table.kind == "pandas":

@@ -119,7 +119,9 @@ class Layout:
             "array with those columns in that order."
         )
 
-    def encode(self, frame: pd.DataFrame, places: dict[int, int] | None = None) -> tuple[Array, Array]:
+    def encode(
+        self, frame: pd.DataFrame, places: dict[int, int] | None = None
+    ) -> tuple[Array, Array]:
         """Standardised values (n, p) with NaN, and level codes (n, c) with -1, for missing cells."""
         values = np.full((len(frame), len(self.numeric)), np.nan)
         codes = np.full((len(frame), len(self.categorical)), -1, np.int32)
@@ -177,7 +179,9 @@ class Layout:
 
     def decode(self, values: Array, codes: Array) -> pd.DataFrame:
         """Complete rows as a frame of the modelled columns, in the fitted table's order."""
-        columns: dict[int, Any] = {own: [value] * len(values) for own, value in self.constants.items()}
+        columns: dict[int, Any] = {
+            own: [value] * len(values) for own, value in self.constants.items()
+        }
         for j, own in enumerate(self.numeric):
             columns[own] = self.restore(values[:, j], j)
         for j, own in enumerate(self.categorical):

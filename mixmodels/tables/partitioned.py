@@ -38,14 +38,17 @@ def _witnesses(column: pd.Series) -> list[int]:
     seen = values[known]
     telling = [seen.argmin(), seen.argmax(), (seen != np.rint(seen)).argmax()]
     levels = np.flatnonzero(~pd.Series(seen).duplicated())
-    return known[np.append(telling, levels if len(levels) <= MAX_LEVELS else [])
-                 .astype(int)].tolist()
+    return known[
+        np.append(telling, levels if len(levels) <= MAX_LEVELS else []).astype(int)
+    ].tolist()
 
 
 def _excerpts(partition: Any, first: int, stride: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     frame = Table.of(partition).frame
     sampled = np.arange(-first % stride, len(frame), stride)
-    telling = [] if stride == 1 else [row for _, column in frame.items() for row in _witnesses(column)]
+    telling = (
+        [] if stride == 1 else [row for _, column in frame.items() for row in _witnesses(column)]
+    )
     return frame.iloc[sampled], frame.iloc[np.setdiff1d(telling, sampled).astype(int)]
 
 

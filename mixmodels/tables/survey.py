@@ -34,7 +34,11 @@ def sample_stride(n_rows: int) -> int:
 def as_labels(columns: Columns) -> list[Hashable]:
     if columns is None:
         return []
-    return list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    return (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
 
 
 def column_positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
@@ -51,7 +55,9 @@ def column_positions(frame: pd.DataFrame, columns: Columns, option: str) -> list
 def _assign_kinds(
     frame: pd.DataFrame, columns: Columns, declared: list[int], detect: bool
 ) -> dict[int, str]:
-    chosen = range(frame.shape[1]) if columns is None else column_positions(frame, columns, "columns=")
+    chosen = (
+        range(frame.shape[1]) if columns is None else column_positions(frame, columns, "columns=")
+    )
     kinds = dict.fromkeys(declared, CATEGORICAL)
     for position in chosen:
         if position in kinds:

@@ -1,0 +1,7 @@
+"""`python -m mixmodels` runs the command."""
+
+import sys
+
+from mixmodels.cli import main
+
+sys.exit(main())

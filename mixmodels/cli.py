@@ -1,0 +1,182 @@
+"""The `mixmodels` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixmodels import __version__
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.tables.files import add_read_flags, check_output, open_table, read_options
+
+# Each model's default number of components.
+_MODELS = {
+    "gaussian_mixture": 3,
+    "cluster_weighted": 20,
+    "class_conditional": 5,
+    "skew_normal_mixture": 2,
+}
+
+
+def _model_name(text: str) -> str:
+    name = text.replace("-", "_")
+    return f"{name}_mixture" if f"{name}_mixture" in _MODELS else name
+
+
+def _at_least(least: int) -> Any:
+    def number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return int(text)
+
+    return number
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, ...]]:
+    column, _, interval = text.rpartition("=")
+    try:
+        lower, upper = (float(end) if end else None for end in interval.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=LOWER:UPPER, not {text!r}") from None
+    return column, (lower, upper)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mixmodels", description="Mixture models for incomplete data."
+    )
+    parser.add_argument("--version", action="version", version=f"mixmodels {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    impute = commands.add_parser("impute", help="fill the gaps of a CSV, TSV, xlsx or Parquet file")
+    add = impute.add_argument
+    add("file", type=Path, metavar="FILE")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="the file to write")
+    add(
+        "-m",
+        type=_at_least(1),
+        help="draw M imputations, to OUT_1, OUT_2, ... (OUT itself if M is 1)",
+    )
+    add("--seed", type=_at_least(0), metavar="S", help="make the run repeatable")
+    add("--overwrite", action="store_true", help="allow OUT to be FILE")
+    add("--model", type=_model_name, choices=_MODELS, help="in place of the default imputer")
+    add(
+        "--components",
+        type=_at_least(1),
+        metavar="K",
+        help="how many; alone, it asks for gaussian_mixture",
+    )
+    add("--target", metavar="COLUMN", help="the class column; it asks for class_conditional")
+    add("--categorical", action="append", metavar="COLUMN", help="treat its numbers as categories")
+    add(
+        "--bounds",
+        action="append",
+        type=_bound,
+        metavar="COLUMN=LOWER:UPPER",
+        help="an end may be empty",
+    )
+    add("--allow-negative", action="store_true", help="even in a column with no negative value")
+    add("--allow-fractions", action="store_true", help="even in a column of whole numbers")
+    add_read_flags(impute)
+    return parser
+
+
+def _chosen_model(arguments: argparse.Namespace) -> str | None:
+    implied = (
+        "class_conditional" if arguments.target else arguments.components and "gaussian_mixture"
+    )
+    model = arguments.model or implied
+    if (model == "class_conditional") != (arguments.target is not None):
+        raise DataError("--model class_conditional and --target go together.")
+    return model
+
+
+def _output_paths(output: Path, m: int | None) -> list[Path]:
+    if m in (None, 1):
+        return [output]
+    return [output.with_stem(f"{output.stem}_{number}") for number in range(1, m + 1)]
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                self.said = True
+                print("Compiling for this machine. Later runs start at once.", file=sys.stderr)
+
+        def on_end(self, _: Any) -> None:
+            """Numba requires this method."""
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
+
+
+def _account(before: pd.DataFrame, after: pd.DataFrame, left_out: dict[Any, str]) -> Iterator[str]:
+    filled = before.isna().to_numpy() & after.notna().to_numpy()
+    yield f"Filled {filled.sum()} cells in {filled.any(1).sum()} of {len(before)} rows."
+    yield from (
+        f"  {label}: {count}" for label, count in zip(before, filled.sum(0), strict=True) if count
+    )
+    yield from (f"Left out {label!r}: {reason}." for label, reason in left_out.items())
+
+
+def _impute(arguments: argparse.Namespace) -> None:
+    model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
+    for path in paths:
+        check_output(arguments.file, path, arguments.overwrite)
+    file = open_table(arguments.file, read_options(arguments))
+    for note in file.notes:
+        warnings.warn(note, DataWarning, stacklevel=1)
+
+    from mixmodels.imputation import Imputer, prepare  # Numba, once the file is known to be good
+
+    # A column with no value at all is common in spreadsheets, and is carried through.
+    frame = file.frame.copy()
+    for position in np.flatnonzero(frame.isna().all().to_numpy()):
+        frame.isetitem(position, frame.iloc[:, position].astype(object))
+    dataset, limits = prepare(
+        frame,
+        categorical=arguments.categorical,
+        target=arguments.target,
+        bounds=dict(arguments.bounds or ()),
+        non_negative=not arguments.allow_negative,
+        whole_numbers=not arguments.allow_fractions,
+    )
+    rng, m = np.random.default_rng(arguments.seed), arguments.m
+    count = arguments.components or _MODELS.get(model or "")
+    with _announcing_compilation():
+        imputer = Imputer.fit(dataset, limits, rng, model=model, n_components=count, m=m or 1)
+        tables = (
+            imputer.impute_multiple(dataset.table, m, rng) if m else [imputer.impute(dataset.table)]
+        )
+    for table, path in zip(tables, paths, strict=True):
+        file.write(table, path)
+    print(*_account(frame, tables[0], dataset.layout.left_out), sep="\n")
+    print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            _impute(arguments)
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"mixmodels: {error or 'out of memory'}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("mixmodels: interrupted", file=sys.stderr)
+            return 130
+    for message in dict.fromkeys(str(note.message) for note in notes):
+        print(f"Note: {message}", file=sys.stderr)
+    return 0
