@@ -13,6 +13,8 @@ from mixmodels.tables.layout import Layout
 
 Bounds = Mapping[Hashable, tuple[float | None, float | None]]
 
+_ZERO_SPIKE = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Limits:
@@ -23,7 +25,7 @@ class Limits:
     truncation: Array  # (p, 2), standardised: where draws must fall before they are rounded
 
     def settle(self, numbers: Array, j: int) -> Array:
-        """Round where needed. Clipping only undoes the slack that `truncation` allowed."""
+        """Round where needed. Clipping only undoes the slack that `truncation` allows."""
         return np.clip(np.rint(numbers) if self.whole[j] else numbers, *self.bounds[j]) + 0.0
 
 
@@ -74,9 +76,9 @@ def limits_of(
         slack = np.zeros(2)
         if whole[j]:
             lower, upper, slack = np.ceil(lower), np.floor(upper), np.array([-0.5, 0.5])
-        elif least == lower and j not in stated:
-            # A component that sits on the zeros must not lose half of its weight to the bound.
-            slack[0] = -3 * np.sqrt(layout.floor[j]) * layout.scale[j]
+        if least == lower and j not in stated and (observed == lower).mean() >= _ZERO_SPIKE:
+            # Many exact zeros are a point mass, which truncated draws would never hit.
+            slack[0] = -np.inf
         limits[j] = lower, upper
         truncation[j] = layout.standardise(limits[j] + slack, j)
     return Limits(limits, whole, truncation)
