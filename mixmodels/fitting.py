@@ -19,6 +19,8 @@ from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
 from mixmodels.results.posterior import STORED_VALUES, Posterior
 
+_THINNING_BUDGET = 6e7  # for each draw, in units of `Mixture.row_cost`
+
 
 def _start_from_estimate(specification: Specification, estimate: Estimate) -> Parameters:
     """The estimate's parameters, carried through the data's units, since its scaling may differ."""
@@ -151,8 +153,9 @@ def sample(
 ) -> Posterior:
     """Draw from the posterior of a factory's model, or of an `mm.specify` one, by Gibbs sampling.
 
-    thin: the sweeps made for each draw, and for each tuning draw. Default: 1, or 5 for the skew
-        normal. Raising it buys mixing at no cost in memory.
+    tune: the sweeps that each chain discards first.
+    thin: the sweeps made for each draw. Raising it buys mixing at no cost in memory. Default: 1,
+        or for the skew normal up to 20, and fewer on a large table.
     init: where all chains start: one label for each row, or an `Estimate`. By default each chain
         makes its own short search.
     cores: how many threads to use. The draws do not depend on it.
@@ -167,11 +170,12 @@ def sample(
         check_count("tune", tune, 0),
     )
     cores = cores if cores is None else check_count("cores", cores)
+    thin = thin if thin is None else check_count("thin", thin)
     given = None if init is None else _given_start(specification, init)
     rng = np.random.default_rng(random_seed)
     if link is not None and link.has_additions(model):
-        every = 1 if thin is None else check_count("thin", thin)
-        options = {"draws": draws * every, "tune": tune * every, "chains": chains, "cores": cores}
+        every = thin or 1
+        options = {"draws": draws * every, "tune": tune, "chains": chains, "cores": cores}
         idata = link.sample(model, given, rng, progressbar=progressbar, **options)
         return Posterior.from_idata(
             model, idata.isel(draw=slice(every - 1, None, every)) if every > 1 else idata
@@ -182,7 +186,9 @@ def sample(
     )
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
     running = start_chains(specification, chains, draws, rng, given, keep, cores)
-    thin = mixture.family.default_thin if thin is None else check_count("thin", thin)
-    posterior = Posterior(specification, run_chains(running, tune * thin, thin, cores, progressbar))
+    if thin is None:
+        affordable = _THINNING_BUDGET // (dataset.n_rows * mixture.row_cost(exact=False))
+        thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
+    posterior = Posterior(specification, run_chains(running, tune, thin, cores, progressbar))
     posterior._warn_if_truncated()
     return posterior

@@ -15,7 +15,7 @@ from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.records import Trace
 from mixmodels.kernels.trace import record
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.mixtures.parts import Sweep
+from mixmodels.mixtures.parts import CompiledRun, Sweep
 
 _ROUND_SECONDS = 0.1
 
@@ -85,11 +85,13 @@ class Chain:
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
         source, mixture, latents = self.source, self.mixture, self.rows.latents
-        if mixture.has_compiled_chain and isinstance(source, MemorySource) and source.is_small:
-            rows = source.chunks[0].rows
-            mixture.run_compiled_chain(
-                rows, self.params, latents, self.flat, self.trace, slots, self.rng
-            )
+        if (
+            mixture.family.has_compiled_chain
+            and isinstance(source, MemorySource)
+            and source.is_small
+        ):
+            rest = mixture.law.prior, self.flat, self.trace, slots, self.rng
+            mixture.family.run_chain(CompiledRun(source.chunks[0].rows, self.params, latents, rest))
         else:
             self.advance_by_blocks(slots)
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mixmodels.arrays import Array
+from mixmodels.kernels.bounded import bounded_moments
 from mixmodels.kernels.compiler import kernel, leaf
 from mixmodels.kernels.lanes import WIDTH, load, splat, store
-from mixmodels.kernels.bounded import bounded_moments
 from mixmodels.kernels.records import GaussianState, Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics, new_statistics
 from mixmodels.kernels.tiles import (

@@ -5,41 +5,96 @@ import math
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel, leaf
-from mixmodels.kernels.matrices import above_floor, inverse, log_determinant, solve_and_perturb
+from mixmodels.kernels.compiler import kernel, leaf
+from mixmodels.kernels.components import standard_normals
+from mixmodels.kernels.matrices import above_floor, inverse, solve_and_perturb
 from mixmodels.kernels.normal import draw_above, log_cdf
 from mixmodels.kernels.records import ComponentPrior, Latents, SkewState, Statistics
 from mixmodels.kernels.skew_patterns import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
+from mixmodels.kernels.statistics import labelled_statistics
 
 _PROPOSALS = 3
 
 
 @kernel
-def conditional_regression(
-    stats: Statistics, scale: Array, prior_mean: Array, prior_precision: Array, noise: Array
-) -> Array:
-    """Location and skew together (K, 2p): their mode, or a draw for standard normal `noise`.
+def skew_statistics(state: SkewState, latents: Latents) -> Statistics:
+    """Statistics of (e, u), as in `skew_exact`. The log likelihood would need a CDF, and is NaN."""
+    (n, p), labels = latents.completed.shape, latents.labels
+    vectors, center = np.zeros((n, 2 * p)), np.zeros((len(state.skew), 2 * p))
+    for row in range(n):
+        for j in range(p):
+            latent = latents.half_normals[row, j]
+            mean = state.location[labels[row], j] + state.skew[labels[row], j] * latent
+            vectors[row, j], vectors[row, p + j] = latents.completed[row, j] - mean, latent
+    stats = labelled_statistics(vectors, latents.codes, labels, center, len(state.log_levels))
+    for k in range(len(center)):
+        for j in range(p):
+            stats.center[k, j], stats.center[k, p + j] = state.location[k, j], state.skew[k, j]
+    stats.loglik[0] = np.nan
+    return stats
+
+
+@kernel
+def set_regression(
+    stats: Statistics, state: SkewState, prior: ComponentPrior, skew_precision: Array, noise: Array
+) -> None:
+    """Set location and skew together: to their mode, or a draw for standard normal `noise`.
 
     Given the latents u, the errors e are a regression on (1, u) with covariance `scale`.
     """
-    n_components, p = scale.shape[0], scale.shape[1]
-    result = np.zeros((n_components, 2 * p))
+    n_components, p = state.skew.shape
     for k in range(n_components):
-        weight, total, scatter = inverse(scale[k]), stats.total[k], stats.scatter[k]
+        weight, total, scatter = inverse(state.scale[k]), stats.total[k], stats.scatter[k]
         precision, pull = np.zeros((2 * p, 2 * p)), np.zeros(2 * p)
         for i in range(p):
+            pull[i] = prior.mean_precision[i] * (prior.mean[i] - stats.center[k, i])
+            pull[p + i] = -skew_precision[i] * stats.center[k, p + i]
             for j in range(p):
                 precision[i, j] = weight[i, j] * stats.count[k]
                 precision[p + i, j] = precision[j, p + i] = weight[i, j] * total[p + i]
                 precision[p + i, p + j] = weight[i, j] * scatter[p + i, p + j]
                 pull[i] += weight[i, j] * total[j]
                 pull[p + i] += weight[i, j] * scatter[j, p + i]
-        for i in range(2 * p):
-            precision[i, i] += prior_precision[i]
-            pull[i] += prior_precision[i] * (prior_mean[i] - stats.center[k, i])
+            precision[i, i] += prior.mean_precision[i]
+            precision[p + i, p + i] += skew_precision[i]
         shifts = solve_and_perturb(precision, pull, noise[k])
-        for i in range(2 * p):
-            result[k, i] = stats.center[k, i] + shifts[i]
+        for i in range(p):
+            state.location[k, i] = stats.center[k, i] + shifts[i]
+            state.skew[k, i] = stats.center[k, p + i] + shifts[p + i]
+
+
+@kernel
+def draw_regression(
+    stats: Statistics,
+    state: SkewState,
+    prior: ComponentPrior,
+    skew_precision: Array,
+    rng: np.random.Generator,
+) -> None:
+    noise = standard_normals(stats.center.shape[0], stats.center.shape[1], rng)
+    set_regression(stats, state, prior, skew_precision, noise)
+
+
+@kernel
+def error_scatter(stats: Statistics, location: Array, skew: Array, shared_scale: Array) -> Array:
+    """The scale of each scale matrix's conditional: `shared_scale` plus the errors' scatter.
+
+    Since the statistics were taken, e has become e - shift - change * u.
+    """
+    n_components, p = skew.shape
+    result = np.zeros((n_components, p, p))
+    for k in range(n_components):
+        total, scatter = stats.total[k], stats.scatter[k]
+        for i in range(p):
+            shift, change = location[k, i] - stats.center[k, i], skew[k, i] - stats.center[k, p + i]
+            for j in range(i + 1):
+                other_shift = location[k, j] - stats.center[k, j]
+                other_change = skew[k, j] - stats.center[k, p + j]
+                value = scatter[i, j] - change * scatter[p + i, j]
+                value -= other_change * (scatter[i, p + j] - change * scatter[p + i, p + j])
+                value -= shift * (total[j] - other_change * total[p + j])
+                value -= other_shift * (total[i] - change * total[p + i] - stats.count[k] * shift)
+                result[k, i, j] = result[k, j, i] = value + shared_scale[i, j]
     return result
 
 
@@ -55,22 +110,15 @@ def _column_loglik(targets: Array, location: float, skew: float, variance: float
     return total
 
 
-@inner
+@leaf
 def _log_prior(
-    state: SkewState, k: int, j: int, prior: ComponentPrior, skew_precision: Array
+    location: float, skew: float, variance: float, weights: tuple[float, ...], power: float
 ) -> float:
-    """The terms that a move of column j changes."""
-    scale, p = state.scale[k], len(prior.mean)
-    if not above_floor(scale, prior.floor):
-        return -math.inf
-    total = (prior.df + p + 1) * log_determinant(scale)
-    total += prior.mean_precision[j] * (state.location[k, j] - prior.mean[j]) ** 2
-    total += skew_precision[j] * state.skew[k, j] ** 2
-    precision = inverse(scale)
-    for a in range(p):
-        for b in range(p):
-            total += precision[a, b] * state.shared_scale[a, b]
-    return -0.5 * total
+    """The terms that a move changes. The determinant and the inverse of the scale matrix depend
+    on its diagonal entry only through the `variance` given the other columns."""
+    mean, mean_precision, skew_precision, pull = weights
+    total = mean_precision * (location - mean) ** 2 + skew_precision * skew**2
+    return -0.5 * (total + power * math.log(variance) + pull / variance)
 
 
 @kernel
@@ -86,10 +134,12 @@ def move_skewness(
     Given the latents, skewness is pinned, and Gibbs steps take thousands of sweeps to reverse
     it. Given only the other columns' errors, a column is a univariate skew normal. Proposals
     shift its skew, reverse it or both, and trade location and scale against it so that the
-    component's mean and covariance stay put. That map keeps volume, so there is no Jacobian.
+    component's mean and covariance stay put; the last moves those instead. Each map keeps
+    volume, so there is no Jacobian.
     """
     n_components, p = state.location.shape
     location, skew, scale = state.location, state.skew, state.scale
+    cells, half_normals, power = latents.completed, latents.half_normals, prior.df + p + 1
     members = np.zeros(len(latents.labels), np.int64)
     for k in range(n_components):
         size = 0
@@ -101,35 +151,45 @@ def move_skewness(
         for j in range(p):
             precision = inverse(scale[k])
             variance = 1.0 / precision[j, j]
+            pull = 0.0
+            for a in range(p):
+                for b in range(p):
+                    pull += precision[j, a] * state.shared_scale[a, b] * precision[j, b]
+            weights = prior.mean[j], prior.mean_precision[j], skew_precision[j], pull * variance**2
             for t in range(size):
-                cells, half_normals = (
-                    latents.completed[members[t]],
-                    latents.half_normals[members[t]],
-                )
-                targets[t] = cells[j]
+                row = members[t]
+                targets[t] = cells[row, j]
                 for i in range(p):
                     if i != j:
-                        error = cells[i] - location[k, i] - skew[k, i] * half_normals[i]
+                        error = cells[row, i] - location[k, i] - skew[k, i] * half_normals[row, i]
                         targets[t] += variance * precision[j, i] * error
             current = _column_loglik(targets, location[k, j], skew[k, j], variance)
-            current += _log_prior(state, k, j, prior, skew_precision)
-            # The skew of a half-normal with all of the variance; the same after any move.
-            reach = math.sqrt(variance / HALF_NORMAL_VARIANCE + skew[k, j] ** 2)
-            for _ in range(_PROPOSALS):
-                before = location[k, j], skew[k, j], scale[k, j, j]
-                step = reach * (size + 1.0) ** (-0.6 * rng.random()) * rng.standard_normal()
-                proposed = (before[1] if rng.random() < 0.7 else -before[1]) + step
-                change = HALF_NORMAL_VARIANCE * (before[1] ** 2 - proposed**2)
+            current += _log_prior(location[k, j], skew[k, j], variance, weights, power)
+            for attempt in range(_PROPOSALS):
+                old, step = skew[k, j], rng.standard_normal()
+                if attempt < _PROPOSALS - 1:
+                    # The skew of a half-normal with all of the variance; the same after the move.
+                    reach = math.sqrt(variance / HALF_NORMAL_VARIANCE + old**2)
+                    new = old if rng.random() < 0.75 else -old
+                    new += step * reach * (size + 1.0) ** (-0.5 * rng.random())
+                    change, moved = HALF_NORMAL_VARIANCE * (old**2 - new**2), 0.0
+                else:
+                    reach = 1.5 / math.sqrt(size + 1.0)
+                    new, change = old + reach * step, 0.0
+                    moved = reach * math.sqrt(variance) * rng.standard_normal()
                 if variance + change <= 0.0:
                     continue
-                location[k, j] += HALF_NORMAL_MEAN * (before[1] - proposed)
-                skew[k, j], scale[k, j, j] = proposed, before[2] + change
-                trial = _column_loglik(targets, location[k, j], proposed, variance + change)
-                trial += _log_prior(state, k, j, prior, skew_precision)
+                moved += location[k, j] + HALF_NORMAL_MEAN * (old - new)
+                trial = _column_loglik(targets, moved, new, variance + change)
+                trial += _log_prior(moved, new, variance + change, weights, power)
                 if current - trial < rng.standard_exponential():
-                    current, variance = trial, variance + change
-                else:
-                    location[k, j], skew[k, j], scale[k, j, j] = before
+                    diagonal = scale[k, j, j]
+                    scale[k, j, j] += change
+                    if change >= 0.0 or above_floor(scale[k], prior.floor):
+                        current, variance = trial, variance + change
+                        location[k, j], skew[k, j] = moved, new
+                    else:
+                        scale[k, j, j] = diagonal
             total_variance = variance + skew[k, j] ** 2
             sd = math.sqrt(variance / total_variance)
             for t in range(size):

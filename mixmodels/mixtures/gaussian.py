@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import components, gaussian_rows
+from mixmodels.kernels import components, gaussian_chain, gaussian_rows
+from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import GaussianState, Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures.covariance_families import count_parameters
@@ -14,6 +15,7 @@ from mixmodels.mixtures.parts import (
     COMPONENT_COLUMN,
     COMPONENT_MATRIX,
     Block,
+    CompiledRun,
     Objective,
     Sweep,
     Variables,
@@ -26,6 +28,7 @@ def as_state(params: Parameters) -> GaussianState:
 
 class GaussianFamily(InverseWishartFamily):
     matrix = "cov"
+    has_compiled_chain = True
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
         return {"mu": mu, "cov": cov, "shared_scale": self.modal_scale(cov)}
@@ -49,6 +52,14 @@ class GaussianFamily(InverseWishartFamily):
 
     def row_means(self, params: Parameters, latents: Latents) -> Array:
         return params["mu"][latents.labels]
+
+    def row_cost(self, exact: bool) -> float:
+        return -(-self.n_components // WIDTH) * WIDTH * (len(self.layout.numeric) ** 2 + 60)
+
+    def run_chain(self, run: CompiledRun) -> None:
+        gaussian_chain.run_sweeps(
+            run.rows, as_state(run.params), run.latents, self.prior, *run.rest
+        )
 
     def _draw_means(self, sweep: Sweep) -> None:
         params = sweep.params

@@ -9,16 +9,12 @@ import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.kernels.components import cholesky_each
-from mixmodels.kernels.gaussian_chain import run_sweeps
-from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import (
     PER_CLASS,
     STICKS,
     Latents,
     Predictions,
-    Rows,
     Statistics,
-    Trace,
 )
 from mixmodels.kernels.stick_moves import move_labels
 from mixmodels.mixtures.categorical import CategoricalColumns
@@ -73,12 +69,7 @@ class Mixture:
 
     def row_cost(self, exact: bool = True) -> float:
         """Roughly the arithmetic that one row takes under one set of parameters."""
-        p, lanes = len(self.layout.numeric), -(-self.n_components // WIDTH) * WIDTH
-        if not self.family.has_half_normals:
-            return lanes * (p * p + 60)
-        if not exact:
-            return self.n_components * 100 * (p * p + 20 * p)
-        return self.n_components * (1e4 if self.has_cheap_density else 1e5 * p)
+        return self.family.row_cost(exact)
 
     def for_starts(self) -> "Mixture":
         """This mixture, or one of normals where its own EM is too slow to screen starts with."""
@@ -104,24 +95,6 @@ class Mixture:
             moved = ("z", "stick_logits", "concentration", "mu", "cov", *probs)
             blocks.append(Block("label_moves", moved, self._move_labels))
         return blocks
-
-    @property
-    def has_compiled_chain(self) -> bool:
-        return type(self.family) is GaussianFamily
-
-    def run_compiled_chain(
-        self,
-        rows: Rows,
-        params: Parameters,
-        latents: Latents,
-        flat: Array,
-        trace: Trace,
-        slots: Array,
-        rng: np.random.Generator,
-    ) -> None:
-        """The same sweeps as `draw_rows` and `blocks` make, with no return to Python between."""
-        priors = self.family.prior, self.law.prior
-        run_sweeps(rows, as_state(params), latents, *priors, flat, trace, slots, rng)
 
     def new_latents(self, codes: Array) -> Latents:
         n, p = len(codes), len(self.layout.numeric)

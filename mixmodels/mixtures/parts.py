@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.kernels.records import DiscretePrior, Latents, Predictions, Rows, Statistics, Trace
 from mixmodels.mixtures.covariance_families import CODES
 from mixmodels.tables.layout import Layout
 
@@ -32,6 +32,15 @@ class Sweep(NamedTuple):
     stats: Statistics
     latents: Latents
     rng: np.random.Generator
+
+
+class CompiledRun(NamedTuple):
+    """The arguments of a kernel that makes many sweeps."""
+
+    rows: Rows
+    params: Parameters
+    latents: Latents
+    rest: tuple[DiscretePrior, Array, Trace, Array, np.random.Generator]
 
 
 @dataclass(frozen=True)
@@ -86,7 +95,8 @@ class Family(Part):
 
     matrix: str  # the parameter that holds each component's covariance-like matrix
     default_tol = 1e-10
-    default_thin = 1
+    most_sweeps_per_draw = 1  # what `sample` makes by default, on a small table
+    has_compiled_chain = False
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
     max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
     has_half_normals = False
@@ -120,6 +130,14 @@ class Family(Part):
 
     @abstractmethod
     def raise_to_floor(self, params: Parameters) -> None: ...
+
+    @abstractmethod
+    def row_cost(self, exact: bool) -> float:
+        """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
+
+    def run_chain(self, run: CompiledRun) -> None:
+        """If `has_compiled_chain`: the sweeps of `draw_rows` and the blocks, with no Python."""
+        raise NotImplementedError
 
     def predict_by_sampling(
         self,

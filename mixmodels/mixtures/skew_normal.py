@@ -7,16 +7,16 @@ from typing import Self
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import components, skew_components, skew_exact, skew_rows
+from mixmodels.kernels import components, skew_chain, skew_components, skew_exact, skew_rows
 from mixmodels.kernels.orthant import MAX_DIMENSION
 from mixmodels.kernels.records import Latents, Predictions, Rows, SkewState, Statistics
 from mixmodels.kernels.skew_patterns import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
-from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures.covariances import InverseWishartFamily
 from mixmodels.mixtures.parts import (
     COMPONENT_COLUMN,
     COMPONENT_MATRIX,
     Block,
+    CompiledRun,
     Objective,
     Sweep,
     Variables,
@@ -28,10 +28,6 @@ _NO_BOUNDS = np.zeros((0, 2))
 _NO_PREDICTIONS = Predictions(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
-def _coefficients(params: Parameters) -> Array:
-    return np.concatenate([params["location"], params["skew"]], axis=1)
-
-
 def _moments(params: Parameters) -> tuple[Array, Array]:
     """Each component's mean and covariance."""
     skew = params["skew"]
@@ -39,15 +35,8 @@ def _moments(params: Parameters) -> tuple[Array, Array]:
     return params["location"] + HALF_NORMAL_MEAN * skew, params["scale"] + extra
 
 
-def _error_scatter(stats: Statistics, params: Parameters) -> Array:
-    """The scatter of the normal errors under `params`, from statistics taken under others."""
-    p = params["skew"].shape[1]
-    shift, change = np.split(_coefficients(params) - stats.center, 2, axis=1)
-    identity = np.broadcast_to(np.eye(p), (len(shift), p, p))
-    mapping = np.concatenate([identity, -change[:, :, None] * identity], axis=2)
-    cross = mapping @ stats.total[:, :, None] - stats.count[:, None, None] * shift[:, :, None] / 2
-    half = mapping @ stats.scatter @ mapping.swapaxes(1, 2) / 2 - cross * shift[:, None, :]
-    return half + half.swapaxes(1, 2)
+def _error_scatter(stats: Statistics, params: Parameters, shared_scale: Array) -> Array:
+    return skew_components.error_scatter(stats, params["location"], params["skew"], shared_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +46,10 @@ class SkewNormalFamily(InverseWishartFamily):
     matrix = "scale"
     # The supremum is often at a singular scale, which EM nears ever more slowly.
     default_tol = 1e-7
-    default_thin = 5
+    most_sweeps_per_draw = 20
     max_exact_columns = MAX_DIMENSION
     max_cheap_columns = 3
-    has_half_normals = True
+    has_half_normals = has_compiled_chain = True
     covariance_codes = ("VVV",)
 
     @classmethod
@@ -94,14 +83,17 @@ class SkewNormalFamily(InverseWishartFamily):
             self.raise_to_floor(start)
             yield start
 
+    def _integrate(
+        self, rows: Rows, params: Parameters, bounds: Array, out: Predictions
+    ) -> Statistics:
+        center = np.concatenate([params["location"], params["skew"]], axis=1)
+        return skew_exact.expected_statistics(rows, SkewState(**params), center, bounds, out)
+
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
-        state, center = SkewState(**params), _coefficients(params)
-        return skew_exact.expected_statistics(rows, state, center, _NO_BOUNDS, _NO_PREDICTIONS)
+        return self._integrate(rows, params, _NO_BOUNDS, _NO_PREDICTIONS)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        skew_exact.expected_statistics(
-            rows, SkewState(**params), _coefficients(params), bounds, out
-        )
+        self._integrate(rows, params, bounds, out)
 
     def predict_by_sampling(
         self,
@@ -118,42 +110,32 @@ class SkewNormalFamily(InverseWishartFamily):
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         self.predict_by_sampling(rows, params, _NO_BOUNDS, _NO_PREDICTIONS, latents, rng)
-        stats = self.statistics(params, latents._replace(codes=rows.codes))
-        stats.loglik[0] = np.nan  # it would take the multivariate CDF that a sweep avoids
-        return stats
+        return self.statistics(params, latents._replace(codes=rows.codes))
 
     def statistics(self, params: Parameters, latents: Latents) -> Statistics:
-        errors = latents.completed - self.row_means(params, latents)
-        vectors, center = (
-            np.concatenate([errors, latents.half_normals], axis=1),
-            _coefficients(params),
-        )
-        stats = labelled_statistics(
-            vectors, latents.codes, latents.labels, np.zeros_like(center), len(params["log_levels"])
-        )
-        return stats._replace(center=center)
+        return skew_components.skew_statistics(SkewState(**params), latents)
+
+    def run_chain(self, run: CompiledRun) -> None:
+        state, priors = SkewState(**run.params), (self.prior, self.skew_precision)
+        skew_chain.run_sweeps(run.rows, state, run.latents, *priors, *run.rest)
+
+    def row_cost(self, exact: bool) -> float:
+        p = len(self.layout.numeric)
+        if not exact:
+            return self.n_components * 100 * p * (p + 20)
+        return self.n_components * (1e4 if p <= self.max_cheap_columns else 5e5 * p)
 
     def row_means(self, params: Parameters, latents: Latents) -> Array:
         labels = latents.labels
         return params["location"][labels] + params["skew"][labels] * latents.half_normals
 
-    def _regress(
-        self, stats: Statistics, params: Parameters, noise: Array, prior_weight: float = 1.0
-    ) -> list[Array]:
-        mean = np.append(self.prior.mean, np.zeros_like(self.prior.mean))
-        precision = prior_weight * np.append(self.prior.mean_precision, self.skew_precision)
-        both = skew_components.conditional_regression(
-            stats, params["scale"], mean, precision, noise
-        )
-        return [half.copy() for half in np.split(both, 2, axis=1)]
-
     def _draw_regression(self, sweep: Sweep) -> None:
-        params, noise = sweep.params, sweep.rng.standard_normal(sweep.stats.center.shape)
-        params["location"][:], params["skew"][:] = self._regress(sweep.stats, params, noise)
+        state, priors = SkewState(**sweep.params), (self.prior, self.skew_precision)
+        skew_components.draw_regression(sweep.stats, state, *priors, sweep.rng)
 
     def _draw_scales(self, sweep: Sweep) -> None:
         params, stats = sweep.params, sweep.stats
-        scatter = _error_scatter(stats, params) + params["shared_scale"]
+        scatter = _error_scatter(stats, params, params["shared_scale"])
         components.draw_covariances(stats.count, scatter, params["scale"], self.prior, sweep.rng)
 
     def _move_skewness(self, sweep: Sweep) -> None:
@@ -172,8 +154,11 @@ class SkewNormalFamily(InverseWishartFamily):
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         """The paper's M-step, but with location and skew maximised together."""
         still, weight = np.zeros_like(stats.center), 1.0 if objective.use_prior else 1e-100
-        params["location"], params["skew"] = self._regress(stats, params, still, weight)
-        scatter = _error_scatter(stats, params) + objective.use_prior * params["shared_scale"]
+        prior = self.prior._replace(mean_precision=weight * self.prior.mean_precision)
+        params.update(location=params["location"].copy(), skew=params["skew"].copy())
+        state, skew_precision = SkewState(**params), weight * self.skew_precision
+        skew_components.set_regression(stats, state, prior, skew_precision, still)
+        scatter = _error_scatter(stats, params, objective.use_prior * params["shared_scale"])
         if not objective.use_prior:
             # Parameter expansion (Liu, Rubin and Wu 1998): fit the latents' scale, then fold it in.
             squares = np.einsum("kii->ki", stats.scatter)[:, still.shape[1] // 2 :]

@@ -1,0 +1,13 @@
+"""Build and sample a PyMC model of a table with real gaps, check it, and fill the gaps."""
+
+import arviz as az
+
+import mixmodels as mm
+
+data = mm.datasets.load("airquality")[["Ozone", "Solar.R", "Wind", "Temp"]]
+model = mm.gaussian_mixture(data, n_components=2)
+posterior = mm.sample(model, thin=5, random_seed=1)
+print(az.summary(posterior.idata, var_names=["weights", "mu"])[["mean", "sd", "r_hat"]])
+print(posterior.diagnose().verdict)
+filled = posterior.impute(bounds={"Ozone": (0, None)})
+print(filled[data.isna().any(axis=1)].head().round(1))

@@ -1,0 +1,213 @@
+"""The four models written out with SciPy, sharing no code with the package.
+
+They are the independent evidence for the samplers and for PyMC's logp.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import mixmodels as mm
+
+MEAN = np.array([0.5, -1.0])
+VARIANCE = np.array([1.0, 0.5])
+DF, SCALE_DF, MEAN_SD, SKEW_SD, SHRINKAGE = 5.5, 4.5, 1.3, 1.5, 0.7
+WEIGHT_COUNT, CLASS_COUNT, LEVEL_COUNT, GAMMA = 0.8, 1.5, 0.7, (2.0, 1.5)
+N_ROWS = 8
+MISSING = np.array([[0, 0], [1, 0], [0, 1], [0, 0], [1, 1], [0, 0], [0, 1], [0, 0]], bool)
+COLOURS = ["a", "b", None, "c", "a", "b", None, "a"]
+CLASSES = ["no", None, "yes", "yes", "no", None, "no", "yes"]
+
+
+@dataclass(frozen=True)
+class Case:
+    model: str
+    scale: str  # how the covariances' common scale is drawn: "full", "diagonal" or "fixed"
+    n_components: int
+    colour: bool = False
+    floor: float = 1e-9
+
+    @property
+    def conjugate(self):
+        return self.scale == "fixed" or self.model == "cluster_weighted"
+
+    @property
+    def skewed(self):
+        return self.model == "skew_normal_mixture"
+
+    @property
+    def names(self):
+        """What a component's centre and matrix are called."""
+        return ("location", "scale") if self.skewed else ("mu", "cov")
+
+    def prior(self):
+        shared = {"mean": MEAN, "variance": VARIANCE, "df": DF, "level_count": LEVEL_COUNT}
+        shared["min_variance"] = self.floor
+        if self.model == "cluster_weighted":
+            gamma = {"concentration_shape": GAMMA[0], "concentration_rate": GAMMA[1]}
+            return mm.StickBreakingPrior(
+                scale=self.scale, scale_df=SCALE_DF, shrinkage=SHRINKAGE, **gamma, **shared
+            )
+        shared["weight_count"] = WEIGHT_COUNT
+        if self.scale == "fixed":
+            return mm.NormalInverseWishartPrior(
+                shrinkage=SHRINKAGE, class_count=CLASS_COUNT, **shared
+            )
+        shared |= {"mean_sd": MEAN_SD, "scale_df": SCALE_DF}
+        return (
+            mm.SkewNormalPrior(skew_sd=SKEW_SD, **shared)
+            if self.skewed
+            else mm.HierarchicalPrior(**shared)
+        )
+
+    def table(self):
+        numbers = np.random.default_rng(3).normal(size=MISSING.shape) * [2.0, 1.0] + MEAN
+        table = pd.DataFrame(np.where(MISSING, np.nan, numbers), columns=["x", "y"])
+        return table.assign(colour=COLOURS, kind=CLASSES)
+
+    def options(self):
+        options = {"prior": self.prior(), "categorical": ["colour"] if self.colour else None}
+        return options | ({"target": "kind"} if self.model == "class_conditional" else {})
+
+    def specification(self):
+        return mm.specify(
+            self.table(), self.model, n_components=self.n_components, **self.options()
+        )
+
+    def pymc_model(self):
+        count = "max_components" if self.model == "cluster_weighted" else "n_components"
+        return getattr(mm, self.model)(self.table(), **{count: self.n_components}, **self.options())
+
+    def _hyperprior(self):
+        if self.scale == "full":
+            return stats.wishart(SCALE_DF, np.diag(DF * VARIANCE / SCALE_DF / 2))
+        return stats.gamma(SCALE_DF / 2, scale=2 * DF * VARIANCE / SCALE_DF)
+
+    def _common_scale(self, state):
+        if self.scale == "fixed":
+            return np.diag(DF * VARIANCE)
+        return 2 * state["B"] if self.scale == "full" else np.diag(state["delta"])
+
+    def _centre_cov(self, matrix):
+        return matrix / SHRINKAGE if self.conjugate else MEAN_SD**2 * np.eye(2)
+
+    def draw_prior(self, rng, count):
+        """States of parameters and latents. The floor rejects the whole of a draw."""
+        k, (centre, matrix), states = self.n_components, self.names, []
+        hyperprior = self._hyperprior()
+        while len(states) < count:
+            state = {}
+            if self.scale != "fixed":
+                state["B" if self.scale == "full" else "delta"] = hyperprior.rvs(random_state=rng)
+            state[matrix] = stats.invwishart.rvs(
+                DF, self._common_scale(state), size=k, random_state=rng
+            )
+            if np.linalg.eigvalsh(state[matrix]).min() <= self.floor:
+                continue
+            roots = np.linalg.cholesky([self._centre_cov(each) for each in state[matrix]])
+            state[centre] = MEAN + np.einsum("kij,kj->ki", roots, rng.normal(size=(k, 2)))
+            if self.model == "cluster_weighted":
+                state["concentration"] = np.array(rng.gamma(GAMMA[0], 1 / GAMMA[1]))
+                rests = rng.beta(state["concentration"], 1, k - 1)
+                state["stick_logits"] = np.log1p(-rests) - np.log(rests)
+                state["weights"] = np.append(1 - rests, 1) * np.cumprod(np.append(1, rests))
+            elif self.model == "class_conditional":
+                state["class_probs"] = rng.dirichlet([CLASS_COUNT] * 2)
+                state["weights"] = rng.dirichlet([WEIGHT_COUNT] * k, 2)
+            else:
+                state["weights"] = rng.dirichlet([WEIGHT_COUNT] * k)
+            if self.colour:
+                state["probs_colour"] = rng.dirichlet([LEVEL_COUNT] * 3, k)
+            if self.skewed:
+                state["skew"] = rng.normal(0, SKEW_SD, (k, 2))
+                state["half_normals"] = np.abs(rng.normal(size=MISSING.shape))
+            state["z"] = rng.choice(k, N_ROWS, p=self._joint(state).sum(0))
+            states.append(state)
+        return states
+
+    def _joint(self, state):
+        """p(class, component), with one class where there are none."""
+        return np.atleast_2d(state["weights"]) * state.get("class_probs", np.ones(1))[:, None]
+
+    def row_means(self, state):
+        means = state[self.names[0]][state["z"]]
+        return means + state["skew"][state["z"]] * state["half_normals"] if self.skewed else means
+
+    def draw_rows(self, state, rng):
+        """Complete numbers, and the levels of the class and of the colour where they exist."""
+        z = state["z"]
+        roots = np.linalg.cholesky(state[self.names[1]])[z]
+        numbers = self.row_means(state) + np.einsum(
+            "nij,nj->ni", roots, rng.normal(size=MISSING.shape)
+        )
+        tables = [self._joint(state).T] if self.model == "class_conditional" else []
+        tables += [state["probs_colour"]] if self.colour else []
+        levels = [
+            (np.log(table[z]) + rng.gumbel(size=table[z].shape)).argmax(1) for table in tables
+        ]
+        return numbers, levels
+
+    def log_joint(self, state, numbers, levels):
+        (centre, matrix), z, levels = self.names, state["z"], list(levels)
+        total = np.log(self._joint(state)[levels.pop(0) if "class_probs" in state else 0, z]).sum()
+        if self.scale != "fixed":
+            total += self._hyperprior().logpdf(state.get("B", state.get("delta"))).sum()
+        for own_centre, own_matrix in zip(state[centre], state[matrix], strict=True):
+            total += stats.invwishart.logpdf(own_matrix, DF, self._common_scale(state))
+            total += stats.multivariate_normal.logpdf(
+                own_centre, MEAN, self._centre_cov(own_matrix)
+            )
+        simplexes = {
+            "class_probs": CLASS_COUNT,
+            "probs_colour": LEVEL_COUNT,
+            "weights": WEIGHT_COUNT,
+        }
+        if self.model == "cluster_weighted":
+            del simplexes["weights"]
+            sticks = 1 / (1 + np.exp(-state["stick_logits"]))
+            total += stats.gamma.logpdf(state["concentration"], GAMMA[0], scale=1 / GAMMA[1])
+            total += (
+                stats.beta.logpdf(sticks, 1, state["concentration"]) + np.log(sticks * (1 - sticks))
+            ).sum()
+        for name in simplexes.keys() & state.keys():
+            total += sum(
+                stats.dirichlet.logpdf(each, [simplexes[name]] * len(each))
+                for each in np.atleast_2d(state[name])
+            )
+        if self.colour:
+            total += np.log(state["probs_colour"][z, levels.pop(0)]).sum()
+        if self.skewed:
+            total += stats.norm.logpdf(state["skew"], 0, SKEW_SD).sum()
+            total += stats.halfnorm.logpdf(state["half_normals"]).sum()
+        rows = zip(numbers, self.row_means(state), state[matrix][z], strict=True)
+        return total + sum(stats.multivariate_normal.logpdf(*row) for row in rows)
+
+
+CASES = {
+    "hierarchical": Case("gaussian_mixture", "full", 2),
+    "conjugate with a category": Case("gaussian_mixture", "fixed", 2, colour=True),
+    "binding floor": Case("gaussian_mixture", "full", 2, floor=0.6),
+    "sticks": Case("cluster_weighted", "diagonal", 4),
+    "sticks, full scale, floor, category": Case("cluster_weighted", "full", 3, True, floor=0.25),
+    "classes": Case("class_conditional", "fixed", 3, colour=True),
+    "skew": Case("skew_normal_mixture", "full", 2, colour=True, floor=0.1),
+}
+
+
+def z_scores(one, two):
+    """Differences of the means of draws (chain, draw, quantity), over their Monte Carlo errors."""
+
+    def mean_and_variance(draws):
+        length = draws.shape[1] // 25
+        batches = draws[:, : 25 * length].reshape(-1, length, draws.shape[2]).mean(1)
+        return batches.mean(0), batches.var(0, ddof=1) / len(batches)
+
+    (mean_one, error_one), (mean_two, error_two) = map(mean_and_variance, (one, two))
+    return (mean_one - mean_two) / np.sqrt(error_one + error_two)
+
+
+def z_limit(count):
+    """What the largest of `count` such scores exceeds once in a thousand runs."""
+    return stats.t.isf(0.0005 / count, 48)

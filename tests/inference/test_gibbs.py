@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixmodels as mm
+from mixmodels.inference import gibbs
+from mixmodels.results import posterior
+
+FAITHFUL = mm.ampute(mm.datasets.load("faithful"), random_seed=0)
+
+
+@pytest.mark.parametrize("copies", [1, 40])
+@pytest.mark.parametrize("model", ["gaussian_mixture", "cluster_weighted", "skew_normal_mixture"])
+@pytest.mark.filterwarnings("ignore:All . components")
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(model, copies):
+    specification = mm.specify(pd.concat([FAITHFUL] * copies), model, n_components=2)
+    options = {"draws": 4, "tune": 3, "thin": 1, "chains": 2, "progressbar": False}
+    one, two, other = (
+        mm.sample(specification, cores=cores, random_seed=seed, **options)._draws
+        for cores, seed in ((1, 0), (2, 0), (2, 1))
+    )
+    np.testing.assert_array_equal(one.cells, two.cells)
+    np.testing.assert_array_equal(one.params["log_weights"], two.params["log_weights"])
+    assert not np.isin(one.cells, other.cells).any()
+    assert not np.isin(one.cells[0], one.cells[1]).any()
+
+
+def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
+    specification = mm.specify(FAITHFUL, n_components=2)
+    options = {"draws": 3000, "tune": 10, "chains": 2, "progressbar": False, "random_seed": 0}
+    whole, advance = mm.sample(specification, **options), gibbs.Chain.advance
+
+    def interrupted(chain, slots):
+        if slots[-1] > 2990:
+            raise KeyboardInterrupt
+        advance(chain, slots)
+
+    monkeypatch.setattr(gibbs.Chain, "advance", interrupted)
+    with pytest.warns(mm.FitWarning, match="interrupted"):
+        part = mm.sample(specification, **options)
+    count = part.idata["posterior"].sizes["draw"]
+    assert 0 < count < 3000
+    np.testing.assert_array_equal(part._draws.cells, whole._draws.cells[:, :count])
+
+
+def test_without_stored_latents_the_answers_are_the_same(monkeypatch):
+    specification = mm.specify(FAITHFUL, n_components=2)
+    options = {"draws": 300, "progressbar": False, "random_seed": 0}
+    stored = mm.sample(specification, **options)
+    monkeypatch.setattr("mixmodels.fitting.STORED_VALUES", 0)
+    monkeypatch.setattr(posterior, "STORED_VALUES", 0)
+    lean = mm.sample(specification, **options)
+    assert set(lean.idata["posterior"]) == {"weights", "mu", "cov", "B"}
+    pd.testing.assert_frame_equal(lean.impute(), stored.impute())
+    pd.testing.assert_frame_equal(lean.predict_proba(), stored.predict_proba())
+    assert lean.diagnose().converged
+
+
+def test_tied_values_do_not_freeze_the_covariance():
+    """A duplicated column puts every plain draw below the floor."""
+    x, y = np.random.default_rng(0).normal(size=(2, 200))
+    fit = mm.sample(
+        mm.specify(np.column_stack([x, x, y]), n_components=1), progressbar=False, random_seed=0
+    )
+    variance = fit.idata["posterior"]["cov"].to_numpy()[..., 0, 2, 2]
+    assert variance.mean() == pytest.approx(y.var(), rel=0.05)
+    assert variance.std(1).min() > 0.7 * y.var() * np.sqrt(2 / 200)

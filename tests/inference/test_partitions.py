@@ -1,0 +1,149 @@
+"""Fits on a real Dask cluster of worker processes, on the loopback address."""
+
+import pickle
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import mixmodels as mm
+from mixmodels.inference import partitions
+from tests.generative import z_limit, z_scores
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    local = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        LocalCluster(dashboard_address=None, scheduler_kwargs=local, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def table(n=3000):
+    rng = np.random.default_rng(0)
+    group = rng.random(n) < 0.3
+    numbers = rng.normal(size=(n, 3)) @ np.triu(np.ones((3, 3))) + 4 * group[:, None]
+    frame = pd.DataFrame(numbers, columns=list("abc")).assign(group=np.where(group, "u", "v"))
+    return mm.ampute(frame, 0.2, columns=list(frame), random_seed=0)
+
+
+def both(frame, model="gaussian_mixture"):
+    lazy = dd.from_pandas(frame, npartitions=3)
+    return (mm.specify(each, model, n_components=2, categorical="group") for each in (frame, lazy))
+
+
+def assert_same_estimate(one, two):
+    assert one.loglik == pytest.approx(two.loglik, rel=1e-12)
+    for name in ("weights", "mu", "cov"):
+        np.testing.assert_allclose(one.params[name], two.params[name], atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("n", [3000, 210_000])
+def test_em_equals_em_in_memory(client, n):
+    local, remote = both(table(n))
+    start = mm.fit_em(mm.specify(table(200), n_components=2, categorical="group"), random_seed=0)
+    expected, found = (mm.fit_em(each, init=start) for each in (local, remote))
+    assert_same_estimate(found, expected)
+    assert found.icl == pytest.approx(expected.icl)
+    filled = found.impute()
+    assert isinstance(filled, dd.DataFrame)
+    pd.testing.assert_frame_equal(filled.compute(), expected.impute(), check_dtype=False)
+
+
+def test_the_posteriors_agree(client):
+    local, remote = both(table())
+    start = mm.fit_em(local, random_seed=0)
+    options = {"tune": 5, "chains": 1, "init": start, "progressbar": False, "random_seed": 0}
+    fits = mm.sample(local, draws=5000, **options), mm.sample(remote, draws=250, **options)
+    draws = [fit.idata["posterior"] for fit in fits]
+    means = [
+        np.concatenate(
+            [each[name].to_numpy().reshape(1, each.sizes["draw"], -1) for name in ("mu", "cov")], -1
+        )
+        for each in draws
+    ]
+    scores = z_scores(*means)
+    assert np.abs(scores).max() < z_limit(len(scores))
+    assert np.median(means[1].std(1) / means[0].std(1)) == pytest.approx(1, abs=0.15)
+
+
+def test_skew_latents_stay_with_the_workers(client):
+    local, remote = both(table(600), "skew_normal_mixture")
+    options = {
+        "draws": 15,
+        "tune": 10,
+        "thin": 1,
+        "chains": 1,
+        "progressbar": False,
+        "random_seed": 0,
+    }
+    one, two = (mm.sample(each, **options).summary()["mean"] for each in (local, remote))
+    np.testing.assert_allclose(one, two, atol=0.4)
+
+
+def test_impute_is_lazy_for_frames_and_arrays(client):
+    frame = table()
+    numbers = frame[list("abc")].to_numpy()
+    expected, seen = mm.impute(frame, random_seed=0), ~np.isnan(numbers)
+    filled = mm.impute(dd.from_pandas(frame, npartitions=2), random_seed=0).compute()
+    assert (filled["group"] == expected["group"]).mean() > 0.99
+    np.testing.assert_allclose(filled[list("abc")].mean(), expected[list("abc")].mean(), atol=0.02)
+
+    fit = mm.fit_em(
+        mm.specify(da.from_array(numbers, chunks=(1000, 2)), n_components=2), random_seed=0
+    )
+    first, second = (each.compute() for each in fit.impute_multiple(m=2, random_seed=0))
+    np.testing.assert_array_equal(first[seen], numbers[seen])
+    assert (first != second)[~seen].all()
+    np.testing.assert_allclose(fit.predict_proba().compute(), fit.predict_proba(numbers))
+    assert fit.log_density().sum().compute() == pytest.approx(fit.loglik)
+    with pytest.raises(mm.DataError, match=r"mm\.specify"):
+        mm.gaussian_mixture(dd.from_pandas(frame, npartitions=2), n_components=2)
+
+
+def test_traffic_does_not_grow_with_the_rows(client, monkeypatch):
+    sizes, compute = [], partitions.dask.compute
+
+    def measured(*tasks):
+        results = compute(*tasks)
+        sizes.append(len(pickle.dumps((tasks, results))))
+        return results
+
+    start = mm.fit_em(next(both(table())), random_seed=0)
+    for n in (3000, 90_000):
+        _, remote = both(table(n))
+        source = remote.dataset.source
+        with monkeypatch.context() as patch:
+            patch.setattr(partitions.dask, "compute", measured)
+            source.expect(remote.mixture, start._params)
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
+    assert sizes[1] < 20_000
+
+
+def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
+    local, remote = both(table())
+    start, total, calls = (
+        mm.fit_em(local, tol=0, max_iter=1, random_seed=0),
+        partitions.PartitionSource.total,
+        [],
+    )
+
+    def losing_a_worker(source, function):
+        calls.append(function)
+        if len(calls) == 3:
+            holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+            client.restart_workers([holder])
+        return total(source, function)
+
+    monkeypatch.setattr(partitions.PartitionSource, "total", losing_a_worker)
+    before = set(client.has_what())
+    assert_same_estimate(mm.fit_em(remote, init=start), mm.fit_em(local, init=start))
+    assert set(client.has_what()) != before

@@ -1,0 +1,141 @@
+"""Geweke's (2004) test: alternating sweeps with fresh data must leave the prior invariant."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mixmodels.inference.gibbs import Chain
+from mixmodels.mixtures.mixture import permute_components
+from mixmodels.mixtures.parts import Sweep
+from mixmodels.tables.patterns import missing_mask
+from tests.generative import CASES, z_limit, z_scores
+
+SWEEPS, PRIOR_DRAWS = 16_000, 6_000
+
+
+def features(case, state):
+    """Functions with light tails of the parameters, of the latents, and of both together."""
+    centre, matrix, z = state[case.names[0]], state[case.names[1]], state["z"]
+    found = [z[0] == 0, z[0] == z[1], len(set(z)), z.mean()]
+    for k in (0, z[0]):
+        sds = np.sqrt(np.diag(matrix[k]))
+        found += [
+            *np.tanh(centre[k] / 2),
+            *np.tanh(centre[k] / 2) ** 2,
+            *np.log(sds),
+            *np.log(sds) ** 2,
+        ]
+        found += [(matrix[k, 0, 1] / sds.prod()) ** 2, *state["weights"][..., k].ravel()]
+        if case.colour:
+            found += [state["probs_colour"][k, 0], state["probs_colour"][k, 1] ** 2]
+        if case.skewed:
+            found += [*state["skew"][k], *np.abs(state["skew"][k])]
+    if "B" in state:
+        found += [*np.log(np.diag(state["B"])), np.linalg.slogdet(state["B"])[1]]
+    for name in ("delta", "concentration", "class_probs"):
+        found += [*np.log(np.ravel(state.get(name, [])))]
+    if case.skewed:
+        found += [*state["half_normals"][:3].ravel(), (state["half_normals"] ** 2).mean()]
+    return found
+
+
+def successive_draws(case, sweep, count, rng):
+    specification = case.specification()
+    mixture, source, layout = (
+        specification.mixture,
+        specification.dataset.source,
+        specification.mixture.layout,
+    )
+    (state,) = case.draw_prior(rng, 1)
+    chain = Chain(mixture, source, mixture.absorb(state), rng, draws=0)
+    (_, rows, order), latents = source.chunks[0], chain.rows.latents
+    seen, back, draws = ~missing_mask(rows), np.argsort(order), []
+    latents.labels[:] = state["z"][order]
+    latents.half_normals[:] = state.get("half_normals", latents.half_normals)[order]
+    for _ in range(count):
+        numbers, levels = case.draw_rows(state, rng)
+        latents.completed[:] = ((numbers - layout.center) / layout.scale)[order]
+        rows.values[:] = latents.completed * seen
+        for j, column in enumerate(levels):
+            rows.codes[:, j] = np.where(
+                rows.codes[:, j] < 0, -1, column[order] + layout.level_starts[j]
+            )
+        latents.codes[:] = rows.codes
+        sweep(chain)
+        state = {name: value for name, (_, value) in mixture.export(chain.params).items()}
+        state |= {"z": latents.labels[back], "half_normals": latents.half_normals[back]}
+        draws.append(features(case, state))
+    return np.array(draws, float)
+
+
+def largest_score(case, sweep, count=SWEEPS):
+    """As a share of its limit."""
+    rng = np.random.default_rng(0)
+    prior = np.array([features(case, state) for state in case.draw_prior(rng, PRIOR_DRAWS)], float)
+    chain = successive_draws(case, sweep, count, rng)
+    scores = z_scores(prior.reshape(2, -1, prior.shape[1]), chain.reshape(2, -1, chain.shape[1]))
+    return np.abs(scores).max() / z_limit(len(scores))
+
+
+def one_sweep(chain):
+    chain.advance(np.array([-1]))
+
+
+def run_block(chain, block, stats=None):
+    latents = chain.rows.latents
+    stats = stats or chain.mixture.family.statistics(chain.params, latents)
+    block.update(Sweep(chain.params, stats, latents, chain.rng))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_sweep_keeps_the_joint_distribution(name):
+    assert largest_score(CASES[name], one_sweep) < 1
+
+
+@pytest.mark.parametrize("name", ["sticks, full scale, floor, category", "skew"])
+def test_metropolis_moves_keep_it_when_they_dominate(name):
+    """Gibbs steps would otherwise repair much of the damage that a wrong move does."""
+
+    def sweep(chain):
+        one_sweep(chain)
+        for _ in range(5):
+            run_block(chain, chain.mixture.blocks[-1])
+
+    assert largest_score(CASES[name], sweep, SWEEPS * 2 // 3) < 1
+
+
+def test_it_rejects_a_wrong_conditional():
+    def half_a_row_too_many(chain):
+        stats = chain.rows.draw(chain.params, chain.rng)
+        for block in chain.mixture.blocks:
+            wrong = stats._replace(count=stats.count + 0.5)
+            run_block(chain, block, wrong if block.name == "covariances" else stats)
+
+    assert largest_score(CASES["hierarchical"], half_a_row_too_many) > 1
+
+
+def test_it_rejects_sorting_the_sticks_by_weight():
+    def sorted_sweep(chain):
+        one_sweep(chain)
+        order = np.argsort(-chain.params["log_weights"])
+        for name, value in permute_components(chain.params, order).items():
+            chain.params[name][:] = value
+        chain.rows.latents.labels[:] = np.argsort(order)[chain.rows.latents.labels]
+
+    assert largest_score(CASES["sticks"], sorted_sweep, SWEEPS // 8) > 1
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_compiled_chain_makes_the_same_draws_as_the_blocks(name):
+    case = replace(CASES[name], floor=1e-9)
+    specification, (state,) = case.specification(), case.draw_prior(np.random.default_rng(0), 1)
+    mixture, source = specification.mixture, specification.dataset.source
+    one, two = (
+        Chain(mixture, source, mixture.absorb(state), np.random.default_rng(1), 20, True)
+        for _ in "12"
+    )
+    one.advance(np.arange(20))
+    two.advance_by_blocks(np.arange(20))
+    np.testing.assert_allclose(one.trace.parameters, two.trace.parameters, rtol=1e-6, atol=1e-8)
+    np.testing.assert_array_equal(one.trace.labels, two.trace.labels)

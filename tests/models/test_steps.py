@@ -1,0 +1,162 @@
+"""The step methods under `pm.sample`, against the direct loop and PyMC's own samplers."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import mixmodels as mm
+from tests.generative import CASES, MISSING, z_limit, z_scores
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+OUTCOME = np.array([4.5, -6.0, 0.9, -0.4, 5.0, -0.7, -3.1, -0.6])
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixmodels.FitWarning")
+
+
+def label_free(idata, *names):
+    """Bounded functions of a draw that no relabelling alters."""
+    draws = idata["posterior"]
+    own = draws.isel(component=draws["z"].isel(row=0, drop=True))
+    cells, z = np.tanh(draws["y_unobserved"].to_numpy() / 3), draws["z"].to_numpy()
+    found = [cells, cells**2, z[..., 1:4] == z[..., :1], np.tanh(own["mu"].to_numpy() / 3)]
+    found += [np.log(np.einsum("...ii->...i", own["cov"])), own["weights"].to_numpy()]
+    found += [draws[name].to_numpy() for name in names]
+    return np.concatenate([each.reshape(*z.shape[:2], -1) for each in found], axis=-1)
+
+
+def assert_agree(one, two, *names):
+    scores = z_scores(label_free(one, *names), label_free(two, *names))
+    assert np.abs(scores).max() < z_limit(len(scores))
+
+
+def with_own_samplers(model, draws):
+    with model:
+        discrete = [rv for rv in model.free_RVs if rv.dtype.startswith("int")]
+        steps = [
+            pm.NUTS([rv for rv in model.free_RVs if rv not in discrete]),
+            pm.CategoricalGibbsMetropolis(discrete),
+        ]
+        return pm.sample(draws, tune=300, chains=2, cores=1, step=steps, random_seed=1, **QUIET)
+
+
+def step_names(model):
+    return {step.name for step in mm.gibbs_steps(model)}
+
+
+def with_regression(model):
+    with model:
+        slope = pm.Normal("slope", 1.5, 0.5)
+        pm.Normal("outcome", slope * model["y_completed"][:, 0], 0.7, observed=OUTCOME)
+    return model
+
+
+@pytest.mark.parametrize(
+    "name", ["hierarchical", "sticks, full scale, floor, category", "classes", "skew"]
+)
+def test_steps_agree_with_the_direct_loop(name):
+    model = CASES[name].pymc_model()
+    with model:
+        stepped = pm.sample(
+            2000, tune=100, chains=2, cores=1, step=mm.gibbs_steps(), random_seed=1, **QUIET
+        )
+    direct = mm.sample(model, draws=5000, chains=2, thin=1, progressbar=False, random_seed=2)
+    assert_agree(stepped, direct.idata)
+    wrapped = mm.Posterior.from_idata(model, stepped)
+    assert_agree(wrapped.idata, direct.idata)
+    np.testing.assert_allclose(wrapped.log_density(), direct.log_density(), atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "hierarchical",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("sticks", "classes", "skew")),
+    ],
+)
+def test_pymcs_own_samplers_agree(name):
+    model = CASES[name].pymc_model()
+    direct = mm.sample(model, draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2)
+    assert_agree(with_own_samplers(model, 1250), direct.idata)
+
+
+def test_an_extended_model_agrees_with_pymcs_own_samplers():
+    model = with_regression(CASES["hierarchical"].pymc_model())
+    reference = with_own_samplers(model, 1000)
+    posterior = mm.sample(
+        model, draws=1500, tune=300, chains=2, cores=1, progressbar=False, random_seed=2
+    )
+    assert_agree(posterior.idata, reference, "slope")
+
+    cells = reference["posterior"]["y_unobserved"].to_numpy()
+    imputed = posterior.impute()[["x", "y"]].to_numpy()[MISSING]
+    np.testing.assert_allclose(
+        imputed, cells.mean((0, 1)), atol=5 * cells.std((0, 1)).max() / np.sqrt(200)
+    )
+    # Rows 1 and 4 lack x, and only their outcomes say on which side it lies.
+    tables = np.array([table["x"] for table in posterior.impute_multiple(m=20, random_seed=0)])
+    assert (tables[:, 1] < -1).all()
+    assert (tables[:, 4] > 1).all()
+    with pytest.raises(ValueError, match="extended"):
+        mm.fit_em(model)
+
+
+def test_a_term_on_the_labels_gives_the_tilted_posterior():
+    """Weighting draws from the plain model by the added term must match sampling with it."""
+    case = CASES["hierarchical"]
+    plain = label_free(
+        mm.sample(
+            case.specification(), draws=20_000, chains=2, progressbar=False, random_seed=0
+        ).idata
+    )
+    with case.pymc_model() as model:
+        pm.Potential("tilt", np.log(4) * pm.math.eq(model["z"][0], model["z"][1]))
+        tilted = pm.sample(2500, tune=100, chains=2, cores=1, random_seed=1, **QUIET)
+    weights = 1 + 3 * plain[..., 2 * MISSING.sum(), None]
+    centre = (weights * plain).sum((0, 1)) / weights.sum()
+    scores = z_scores(label_free(tilted), centre + weights / weights.mean() * (plain - centre))
+    assert np.abs(scores).max() < z_limit(len(scores))
+
+
+def test_only_blocks_that_are_still_conjugate_are_offered():
+    everything = {"latents", "weights", "concentration", "means", "covariances", "shared_scale"}
+    model = CASES["sticks"].pymc_model()
+    with model:
+        pm.Deterministic("first", model["mu"][0])
+    assert step_names(model) == everything
+
+    with_regression(model)
+    latents = mm.gibbs_steps(model)[0]
+    assert step_names(model) == everything
+    assert [each.name for each in latents.vars] == ["z"]
+    assert [block.name for block in latents.blocks] == ["label_moves"]
+
+    with model:
+        pm.Potential("order", model["weights"][0] * model["first"].sum())
+    assert step_names(model) == everything - {"weights", "means"}
+    assert mm.gibbs_steps(model)[0].blocks == []
+
+
+def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
+    model = mm.gaussian_mixture(
+        mm.ampute(mm.datasets.load("faithful"), random_seed=0), n_components=2
+    )
+    with model:
+        _, chosen = pm.sampling.mcmc.assign_step_methods(model)
+        runs = [
+            pm.sample(30, tune=10, chains=2, cores=cores, random_seed=5, **QUIET)
+            for cores in (1, 2)
+        ]
+    assert {step.name for step in chosen} == step_names(model)
+    one, two = (run["posterior"]["mu"].to_numpy() for run in runs)
+    np.testing.assert_array_equal(one, two)
+    assert not np.array_equal(one[0], one[1])
+    np.testing.assert_allclose(np.sort(one[..., 1]).mean((0, 1)), [54.5, 80], atol=1.5)
+
+
+def test_other_models_keep_pymcs_samplers():
+    CASES["hierarchical"].pymc_model()
+    with pm.Model() as model:
+        pm.Normal("mu")
+        assert list(pm.sampling.mcmc.assign_step_methods(model)[1]) == [pm.NUTS]
+        with pytest.raises(TypeError, match="factories"):
+            mm.gibbs_steps()
