@@ -129,6 +129,8 @@ class Layout:
             if places is None or own in places:
                 column = frame.iloc[:, own if places is None else places[own]]
                 values[:, j] = self.standardise(self._numbers(column, self.labels[own]), j)
+                if self.logged[j]:  # a new zero has no logarithm: read it as a very small value
+                    values[np.isneginf(values[:, j]), j] = -self.spread[j]
                 if (np.abs(values[:, j]) > 1e100).any():
                     raise DataError(
                         f"Column {self.labels[own]!r} holds a value too far from the others to "
