@@ -1,0 +1,17 @@
+"""Pictures of tables and fits, drawn with matplotlib. Each returns its Axes or Figure."""
+
+from mixmodels.plots.boundary import decision_boundary
+from mixmodels.plots.cells import cell
+from mixmodels.plots.joint import density, pairs
+from mixmodels.plots.patterns import missing_pattern
+from mixmodels.plots.scores import criterion, history
+
+__all__ = [
+    "cell",
+    "criterion",
+    "decision_boundary",
+    "density",
+    "history",
+    "missing_pattern",
+    "pairs",
+]

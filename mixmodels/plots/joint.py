@@ -1,0 +1,187 @@
+"""Observed and imputed values, two columns at a time, under the fitted distribution."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
+from matplotlib.ticker import MaxNLocator
+
+from mixmodels.arrays import Array, Seed
+from mixmodels.errors import DataError
+from mixmodels.plots.grids import (
+    fitted_rows,
+    grid_over,
+    marginal_density,
+    name_of,
+    place_of,
+    shown_cells,
+)
+from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for
+from mixmodels.results.fit import Fit
+from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.table import Table
+
+_DEFAULT_COLUMNS = 6
+_CONTOUR_MASSES = (0.95, 0.8, 0.5)
+_ELLIPSE_RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
+_LEAST_WEIGHT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class _Panels:
+    """What the panels of one picture share. `x` and `y` are places among the numeric columns."""
+
+    fit: Fit
+    completed: Array  # (n, p)
+    missing: Array  # (n, p)
+
+    @classmethod
+    def of(cls, fit: Fit, imputed: Any, random_seed: Seed) -> "_Panels":
+        rows = fitted_rows(fit)
+        if imputed is None:
+            data = None if fit._specification.dataset.is_in_memory else rows
+            imputed = fit.impute_multiple(data, m=1, random_seed=random_seed)[0]
+        table = Table.of(imputed)
+        if len(table.frame) != len(rows):
+            raise DataError(
+                f"imputed= has {len(table.frame)} rows, and the fitted table {len(rows)}. "
+                "Give one completion of that table, such as fit.impute()."
+            )
+        numbers = shown_cells(fit, Table.of(rows))[0]
+        missing = np.isnan(numbers)
+        return cls(fit, np.where(missing, shown_cells(fit, table)[0], numbers), missing)
+
+    def grid(self, x: int, size: int = 2) -> Array:
+        return grid_over(self.completed[:, x], size)
+
+    def points(self, ax: Axes, x: int, y: int, size: float) -> None:
+        imputed = self.missing[:, x] | self.missing[:, y]
+        alpha = np.clip(20 / np.sqrt(len(imputed)), 0.25, 0.75)
+        for rows, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
+            shown = self.completed[rows]
+            ax.scatter(shown[:, x], shown[:, y], s=size, c=colour, alpha=alpha, linewidths=0)
+        ax.set(xlim=self.grid(x), ylim=self.grid(y))
+
+    def contours(self, ax: Axes, x: int, y: int, size: int = 60) -> None:
+        across, up = np.meshgrid(self.grid(x, size), self.grid(y, size))
+        heights = marginal_density(self.fit, {x: across, y: up})
+        ordered = np.sort(heights, axis=None)[::-1]
+        levels = ordered[np.searchsorted(ordered.cumsum() / ordered.sum(), _CONTOUR_MASSES)]
+        ax.contour(across, up, heights, np.unique(levels), colors=MODEL, linewidths=(0.6, 0.9, 1.3))
+
+    @cached_property
+    def _components(self) -> list[tuple[float, Array, Array]]:
+        """Weights, means and covariances. Draws count by weight: an empty one is just the prior."""
+        draws = self.fit._some_draws(200, aligned=True)
+        weights = np.exp([params["log_weights"] for params in draws])
+        exported = [self.fit._mixture.export(params) for params in draws]
+        mu, cov = (np.array([each[name][1] for each in exported]) for name in ("mu", "cov"))
+        return [
+            (own.mean(), np.average(mu[:, k], 0, own), np.average(cov[:, k], 0, own))
+            for k, own in enumerate(weights.T)
+            if np.median(own) >= _LEAST_WEIGHT
+        ]
+
+    def ellipses(self, ax: Axes, x: int, y: int) -> None:
+        angles = np.linspace(0, 2 * np.pi, 100)
+        circle = _ELLIPSE_RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
+        for weight, mu, cov in self._components:
+            outline = mu[[x, y]] + circle @ np.linalg.cholesky(cov[np.ix_([x, y], [x, y])]).T
+            ax.add_patch(Polygon(outline, fill=False, edgecolor=MODEL, linewidth=1.8 * weight**0.5))
+
+    def histogram(self, ax: Axes, x: int, curve: bool) -> None:
+        """Observed and imputed values stacked, so that together they have the model's area."""
+        numbers, missing = self.completed[:, x], self.missing[:, x]
+        groups = [numbers[~missing], numbers[missing]]
+        ax.hist(groups, 20, density=True, stacked=True, color=[OBSERVED, IMPUTED], alpha=0.7)
+        if curve:
+            grid = self.grid(x, 200)
+            ax.plot(grid, marginal_density(self.fit, {x: grid}), color=MODEL, linewidth=1.2)
+        ax.set(xlim=self.grid(x), yticks=[])
+        ax.spines["left"].set_visible(False)
+
+    def legend(self, owner: Axes | Figure, **options: Any) -> None:
+        if self.missing.any():
+            dots = [Line2D([], [], color=each, marker="o", ls="") for each in (OBSERVED, IMPUTED)]
+            owner.legend(dots, ["observed", "imputed"], **options)
+
+
+def density(
+    fit: Fit,
+    x: Hashable,
+    y: Hashable,
+    *,
+    imputed: Any = None,
+    random_seed: Seed = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Contours of two columns' marginal density, over their observed and imputed values.
+
+    The contours enclose 50%, 80% and 95% of the mass in view.
+
+    imputed: a completion of the fitted table. Default: a random one, from `random_seed`.
+    """
+    across, up = place_of(fit, x, "x"), place_of(fit, y, "y")
+    if across == up:
+        raise ValueError(f"x and y are both {x!r}. For one column, use pairs(fit, columns=[x]).")
+    panels, ax = _Panels.of(fit, imputed, random_seed), axes_for(ax)
+    panels.points(ax, across, up, size=18)
+    panels.contours(ax, across, up, size=100)
+    panels.legend(ax, loc="best")
+    ax.set(xlabel=name_of(fit, across), ylabel=name_of(fit, up))
+    return ax
+
+
+def pairs(
+    fit: Fit,
+    *,
+    columns: Columns = None,
+    overlay: Literal["ellipses", "contours"] | None = "ellipses",
+    imputed: Any = None,
+    random_seed: Seed = 0,
+) -> Figure:
+    """Each pair of numeric columns, with histograms on the diagonal.
+
+    A point counts as imputed if either of its coordinates is.
+
+    columns: those to show. Default: the first six.
+    overlay: each component's 95% ellipse, thicker for more weight, or contours as in `density`.
+        Either adds the marginal densities to the histograms.
+    imputed: a completion of the fitted table. Default: a random one, from `random_seed`, since
+        conditional means would understate the spread.
+    """
+    if overlay not in ("ellipses", "contours", None):
+        raise ValueError(f"overlay must be 'ellipses', 'contours' or None, not {overlay!r}.")
+    layout = fit._mixture.layout
+    places = list(dict.fromkeys(layout.numeric_indices(as_labels(columns), "columns=")))
+    places = places or list(range(len(layout.numeric)))[:_DEFAULT_COLUMNS]
+    panels, count = _Panels.of(fit, imputed, random_seed), len(places)
+    side = max(1.9 * count + 0.6, 4.5)
+    figure = plt.figure(figsize=(side, side), layout="constrained")
+    slots = figure.add_gridspec(count, count)
+    for row, y in enumerate(places):
+        for column, x in enumerate(places[: row + 1]):
+            ax = figure.add_subplot(slots[row, column])
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.tick_params(labelsize="small", labelbottom=row == count - 1, labelleft=column == 0)
+            if row == count - 1:
+                ax.set_xlabel(name_of(fit, x))
+            if x == y:
+                panels.histogram(ax, x, curve=overlay is not None)
+                continue
+            panels.points(ax, x, y, size=10)
+            if overlay is not None:
+                (panels.ellipses if overlay == "ellipses" else panels.contours)(ax, x, y)
+            if column == 0:
+                ax.set_ylabel(name_of(fit, y))
+    panels.legend(figure, loc="upper right", frameon=False)
+    figure.align_ylabels()
+    return figure

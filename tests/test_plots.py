@@ -1,0 +1,210 @@
+"""The pictures show the numbers that the fits give."""
+
+from dataclasses import replace
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import find_peaks
+
+import mixmodels as mm
+from mixmodels import plots
+from mixmodels.plots.style import IMPUTED, OBSERVED
+
+# The first name is not valid as matplotlib's mathematics, so drawing it unescaped raises.
+X, Y, KIND = "$x_{ in $", "waiting", "kind"
+DATA = mm.datasets.load("faithful").set_axis([X, Y], axis=1).astype(float)
+DATA[KIND] = np.where(DATA[X] > 3, "long", "$short^$")
+DATA = DATA.mask(np.random.default_rng(0).random(DATA.shape) < 0.15).set_axis(DATA.index + 100)
+DATA.loc[100] = np.nan
+DATA.loc[101] = [np.nan, 67, np.nan]
+NUMBERS = DATA[[X, Y]]
+
+MODELS = ["gaussian_mixture", "cluster_weighted", "class_conditional", "skew_normal_mixture"]
+SAMPLING = {"draws": 50, "tune": 100, "chains": 2, "progressbar": False, "random_seed": 0}
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixmodels.FitWarning")
+
+
+@cache
+def fitted(model="gaussian_mixture", sampled=False):
+    role = "target" if model == "class_conditional" else "categorical"
+    specification = mm.specify(DATA, model, n_components=2, **{role: KIND})
+    if sampled:
+        return mm.sample(specification, **SAMPLING)
+    return mm.fit_em(specification, n_init=2, tol=1e-6, random_seed=0)
+
+
+@pytest.fixture(params=[(model, sampled) for model in MODELS for sampled in (False, True)], ids=str)
+def fit(request):
+    return fitted(*request.param)
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    plt.switch_backend("agg")
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).draw_without_rendering()
+    plt.close("all")
+
+
+def rows_at(points):
+    return pd.DataFrame(points, columns=[X, Y]).assign(**{KIND: None})
+
+
+def texts(artists):
+    return [artist.get_text() for artist in artists]
+
+
+def test_missing_pattern_counts_rows_and_cells():
+    table = np.array([[1, 2], [np.nan, 2], [np.nan, 3], [np.nan, 4], [1, 5], [np.nan, np.nan]])
+    ax = plots.missing_pattern(table)
+    assert_array_equal(ax.collections[0].get_array(), [[1, 0], [0, 0], [1, 1]])
+    assert texts(ax.get_yticklabels()) == ["3", "2", "1"]
+    assert texts(ax.get_xticklabels()) == ["0 (4)", "1 (1)"]
+    assert (
+        plots.missing_pattern(table, max_patterns=1).get_title() == "1 of 3 patterns, 50% of rows"
+    )
+
+
+def test_pairs_separates_observed_from_imputed(fit):
+    filled, gaps = fit.impute(), NUMBERS.isna().any(axis=1)
+    diagonal, panel, _ = plots.pairs(fit, imputed=filled).axes
+    for dots, rows, colour in zip(
+        panel.collections, (~gaps, gaps), (OBSERVED, IMPUTED), strict=True
+    ):
+        assert_allclose(dots.get_offsets(), filled.loc[rows, [X, Y]])
+        assert to_hex(dots.get_facecolor()[0]) == colour.lower()
+    assert len(panel.patches) == 2
+    grid, heights = diagonal.lines[0].get_data()
+    assert_allclose(heights, np.exp(fit.log_density(rows_at(np.c_[grid, grid * np.nan]))))
+
+
+def test_ellipses_hold_95_percent_of_their_components():
+    params = fitted().params
+    panel = plots.pairs(fitted(), columns=[Y, X]).axes[1]
+    for patch, mu, cov in zip(panel.patches, params["mu"].data, params["cov"].data, strict=True):
+        gap = patch.get_xy()[:, ::-1] - mu
+        assert_allclose((gap @ np.linalg.inv(cov) * gap).sum(1), 5.9915, rtol=1e-4)
+
+
+def test_pairs_of_an_array_with_each_overlay():
+    estimate = mm.fit_em(mm.specify(NUMBERS.to_numpy(), n_components=2), random_seed=0)
+    bare, ringed = (plots.pairs(estimate, overlay=each).axes[1] for each in (None, "contours"))
+    assert (len(bare.collections), len(bare.patches), len(ringed.collections)) == (2, 0, 3)
+    assert np.isfinite(np.asarray(bare.collections[1].get_offsets())).all()
+    assert (bare.get_ylabel(), len(plots.pairs(estimate, columns=1).axes)) == ("1", 1)
+
+
+def test_contours_follow_the_density_and_enclose_their_mass(fit):
+    ax = plt.subplots()[1]
+    assert plots.density(fit, X, Y, ax=ax) is ax
+    contours = ax.collections[-1]
+    heights = np.exp(fit.log_density(rows_at(fit.simulate(2000, 0)[[X, Y]])))
+    # A panel may average only 20 draws, whose densities vary by about 30% in the tails.
+    tolerance = 0.2 if isinstance(fit, mm.Posterior) else 0.02
+    for level, lines, mass in zip(contours.levels, contours.allsegs, (0.95, 0.8, 0.5), strict=True):
+        on_line = np.exp(fit.log_density(rows_at(np.concatenate(lines))))
+        assert np.median(on_line) == pytest.approx(level, rel=tolerance)
+        assert (heights > level).mean() == pytest.approx(mass, abs=0.045)
+
+
+def test_cell_density_has_unit_area_and_the_imputed_mean(fit):
+    grid, heights = plots.cell(fit, 101, X).lines[0].get_data()
+    assert np.trapezoid(heights, grid) == pytest.approx(1, abs=0.005)
+    assert np.trapezoid(grid * heights, grid) == pytest.approx(fit.impute().loc[101, X], abs=0.01)
+
+
+def test_cell_shows_both_modes():
+    grid, heights = plots.cell(fitted(), 100, X).lines[0].get_data()
+    modes = grid[find_peaks(heights)[0]]
+    assert_allclose(modes, np.sort(fitted().params["mu"][:, 0]), atol=0.02)
+
+
+def test_wide_skew_normal_cell_is_a_histogram_of_draws():
+    data = mm.datasets.load("iris").iloc[:, :4].to_numpy(copy=True)
+    data[0, 2] = np.nan
+    posterior = mm.sample(mm.specify(data, "skew_normal_mixture", n_components=2), **SAMPLING)
+    bars = plots.cell(posterior, 0, 2).patches
+    mean = sum(bar.get_center()[0] * bar.get_height() * bar.get_width() for bar in bars)
+    assert mean == pytest.approx(posterior.impute()[0, 2], abs=0.03)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_categorical_cell_has_a_bar_for_each_level(sampled):
+    classifier = fitted("class_conditional", sampled)
+    bars = plots.cell(classifier, 101, KIND).patches
+    assert_allclose([bar.get_height() for bar in bars], classifier.predict_proba().loc[101])
+
+
+def test_extended_models_cells_come_from_its_stored_draws():
+    posterior = fitted(sampled=True)
+    draws = posterior._draws
+    codes = np.zeros((*draws.loglik.shape, DATA[KIND].isna().sum()), int)
+    codes[0, :10, 1] = 1
+    moved = replace(draws, cells=draws.cells + 5, codes=codes)
+    extended = replace(posterior, _draws=moved, _extended=True)
+    mean = plots.cell(extended, 101, X).lines[0].get_xdata()[0]
+    assert mean == pytest.approx(extended.impute().loc[101, X])
+    assert mean > DATA[X].max()
+    assert [bar.get_height() for bar in plots.cell(extended, 101, KIND).patches] == [0.9, 0.1]
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_decision_boundary_is_where_classes_tie(sampled):
+    classifier = fitted("class_conditional", sampled)
+    ax = plots.decision_boundary(classifier, y=X)
+    line = np.concatenate(ax.collections[0].allsegs[0])[:, ::-1]
+    assert_allclose(classifier.predict_proba(rows_at(line)), 0.5, atol=0.02)
+    assert ax.get_xlabel() == Y
+    assert texts(ax.get_legend().get_texts()) == [r"\$short^\$", "long", "unlabelled"]
+
+
+def test_decision_boundary_of_one_column_shows_probabilities():
+    model = mm.specify(DATA[[Y, KIND]], "class_conditional", n_components=2, target=KIND)
+    classifier = mm.fit_em(model, random_seed=0)
+    grid, shares = plots.decision_boundary(classifier).lines[1].get_data()
+    assert_allclose(shares, classifier.predict_proba(pd.DataFrame({Y: grid}))["long"])
+
+
+def test_criterion_has_a_line_for_each_family_and_skips_degenerate_fits():
+    options = {"covariance": ["EEE", "VVV"], "n_init": 2, "progressbar": False, "random_seed": 0}
+    selection = mm.select(NUMBERS, n_components=[1, 2, 3], criterion="aic", **options)
+    selection.table.loc[5, "degenerate"] = True
+    ax, table = plots.criterion(selection), selection.table
+    scores = table[:5].pivot(index="n_components", columns="covariance", values="aic")
+    assert len(ax.lines) == 2
+    for line in ax.lines:
+        assert_allclose(line.get_xydata(), scores[line.get_label()].reset_index())
+    assert_allclose(ax.collections[0].get_offsets(), table.loc[[0], ["n_components", "aic"]])
+
+
+def test_history_is_the_objective_by_pass():
+    passes, objective = plots.history(fitted()).lines[0].get_data()
+    assert_array_equal(objective, fitted().history)
+    assert (passes[0], passes[-1]) == (1, fitted().n_iter)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda fit: plots.cell(fit, 101, Y), "is observed in row 101"),
+        (lambda fit: plots.cell(fit, 0, Y), "0 rows .* labelled 0"),
+        (lambda fit: plots.cell(fit, 101, "z"), "not a column"),
+        (lambda fit: plots.density(fit, X, KIND), "not a numeric column"),
+        (lambda fit: plots.density(fit, X, X), "both"),
+        (lambda fit: plots.pairs(fit, overlay="rings"), "overlay must be"),
+        (lambda fit: plots.pairs(fit, imputed=DATA.head()), "has 5 rows"),
+        (lambda fit: plots.missing_pattern(DATA.head(0)), "empty"),
+        (plots.decision_boundary, "Only class_conditional"),
+    ],
+)
+def test_bad_requests_are_explained_and_leave_no_figure(draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(fitted())
+    assert not plt.get_fignums()
