@@ -1,0 +1,319 @@
+"""scikit-learn estimators that accept missing cells. Once fitted, none holds the rows it saw."""
+
+import warnings
+from copy import deepcopy
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        DensityMixin,
+        OneToOneFeatureMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "mixmodels.sklearn needs scikit-learn 1.6 or later. Install the extra from the project's "
+        'folder with: pip install ".[sklearn]"'
+    ) from error
+
+from mixmodels.arrays import Array
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.fitting import fit_em, sample
+from mixmodels.imputation import Imputer, prepare
+from mixmodels.inference.search import DEFAULT_STARTS
+from mixmodels.inference.specification import specify
+from mixmodels.mixtures.catalogue import check_count
+from mixmodels.results.answers import Answers
+from mixmodels.results.fit import Fit
+from mixmodels.tables.kinds import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
+from mixmodels.tables.limits import Bounds
+from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.table import Table
+
+__all__ = ["GaussianMixture", "MixtureClassifier", "MixtureImputer"]
+
+RandomState = int | np.random.RandomState | None
+
+_NUMBERS = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
+_CLASSIFIER_DRAWS = 200
+
+
+class _Estimator(BaseEstimator):
+    random_state: RandomState
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib may load arrays read-only, and every kernel would be compiled again for those.
+        super().__setstate__(deepcopy(state))
+
+    def _rng(self) -> np.random.Generator:
+        """An integer gives the stream that it gives as `random_seed` elsewhere in the library."""
+        if isinstance(self.random_state, Integral):
+            return np.random.default_rng(int(self.random_state))
+        return np.random.default_rng(check_random_state(self.random_state).randint(2**31))
+
+    def _new_rows(self, X: Any) -> Table:
+        check_is_fitted(self)
+        return Table.of(validate_data(self, X, reset=False, **_NUMBERS))
+
+
+def _varying_columns(X: Array) -> list[int]:
+    """The columns with two distinct observed values, which are all that a model can use."""
+    varying = np.flatnonzero(np.fmin.reduce(X) < np.fmax.reduce(X))
+    if not len(varying):
+        raise DataError("Every column of X is constant or empty, so there is nothing to model.")
+    return varying.tolist()
+
+
+class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
+    """Fill missing cells as `mm.impute` does, from a model that is fitted once.
+
+    categorical, bounds, non_negative, whole_numbers: as in `mm.impute`. An array's columns are
+        known by position.
+    max_components: the cap on the number of components, which the sampler finds. Default: 16.
+
+    Numbers come back as an array. A DataFrame with other columns comes back as a DataFrame,
+    which keeps its dtypes. A column that is empty in `fit` is filled with 0.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_components: int | None = None,
+        categorical: Columns = None,
+        bounds: Bounds | None = None,
+        non_negative: bool = True,
+        whole_numbers: bool = True,
+        random_state: RandomState = None,
+    ) -> None:
+        self.max_components = max_components
+        self.categorical = categorical
+        self.bounds = bounds
+        self.non_negative = non_negative
+        self.whole_numbers = whole_numbers
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """`X` under the fitted table's labels, with no gaps in the columns that were empty."""
+        rows = validate_data(self, X, reset=reset, skip_check_array=self._is_mixed, **_NUMBERS)
+        frame = Table.of(rows).frame.copy(deep=False)
+        if reset:
+            self._labels = list(getattr(X, "columns", frame.columns))
+            self._empty = np.flatnonzero(frame.isna().all())
+        frame.columns = pd.Index(self._labels)
+        for position in self._empty:
+            column = frame.iloc[:, position]
+            if not holds_numbers(column):
+                column = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
+            frame.isetitem(position, column.fillna(0))
+        return frame
+
+    def _modelled_columns(self, frame: pd.DataFrame) -> list[Any]:
+        """Numbers are filled even if they look like identifiers: the next step may refuse NaN."""
+        columns = []
+        for label, column in frame.items():
+            kind = NUMERIC if holds_numbers(column) else detect_kind(label, column)
+            if kind in (NUMERIC, CATEGORICAL) or label in as_labels(self.categorical):
+                columns.append(label)
+            elif column.hasnans:
+                message = f"Column {label!r} keeps its gaps, being left out: {kind}."
+                warnings.warn(message, DataWarning, stacklevel=3)
+        return columns
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        if self.max_components is not None:
+            check_count("max_components", self.max_components)
+        self._is_mixed = hasattr(X, "columns") and not all(
+            holds_numbers(column) for _, column in Table.of(X).frame.items()
+        )
+        frame = self._frame(X, reset=True)
+        if empty := list(frame.columns[self._empty]):
+            message = f"Columns {empty} have no observed value, so their gaps are filled with 0."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        dataset, limits = prepare(
+            frame,
+            columns=self._modelled_columns(frame),
+            categorical=self.categorical,
+            bounds=self.bounds,
+            non_negative=self.non_negative,
+            whole_numbers=self.whole_numbers,
+        )
+        self.imputer_ = Imputer.fit(dataset, limits, self._rng(), n_components=self.max_components)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """`X` with a conditional mean, or the most probable level, in each missing cell."""
+        check_is_fitted(self, "imputer_")
+        filled = self.imputer_.impute(Table.of(self._frame(X, reset=False)))
+        return filled if self._is_mixed else filled.to_numpy(copy=True)
+
+
+class MixtureClassifier(ClassifierMixin, _Estimator):
+    """The classifier of `mm.class_conditional`. Missing features are integrated out.
+
+    n_components: how many components the classes share. Default: two for each class.
+    method: "map" or "ml" for EM, or "gibbs" to average over the posterior.
+    n_init: how many starts EM screens.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        method: str = "map",
+        n_init: int = DEFAULT_STARTS,
+        random_state: RandomState = None,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        if self.method not in ("map", "ml", "gibbs"):
+            raise ValueError(f"method must be 'map', 'ml' or 'gibbs', not {self.method!r}.")
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_NUMBERS)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        default = min(2 * len(self.classes_), len(X))
+        model = specify(
+            pd.DataFrame(X).assign(y=codes),
+            "class_conditional",
+            n_components=default if self.n_components is None else self.n_components,
+            columns=_varying_columns(X),
+            target="y",
+        )
+        fit: Fit
+        if self.method == "gibbs":
+            fit = sample(model, draws=500, tune=500, progressbar=False, random_seed=self._rng())
+        else:
+            fit = fit_em(model, method=self.method, n_init=self.n_init, random_seed=self._rng())
+        # A fit's own methods use fewer draws for more rows, so a row's answer would vary.
+        self._answers = Answers(model.mixture, fit._some_draws(_CLASSIFIER_DRAWS))
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Each class's probability, (n_samples, n_classes)."""
+        features = self._new_rows(X).frame
+        return self._answers.predict_proba(Table.of(features), 0).to_numpy(copy=True)
+
+    def predict(self, X: Any) -> Array:
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+
+def _compact(covariances: Array, covariance_type: str) -> Array:
+    """Full matrices in the shape that scikit-learn gives each of its own types."""
+    variances = np.einsum("kii->ki", covariances)
+    # A spherical component's variances are equal, but for the zeros of constant columns.
+    shapes = {"tied": covariances[0], "diag": variances, "spherical": variances.max(1)}
+    return shapes.get(covariance_type, covariances).copy()
+
+
+class GaussianMixture(DensityMixin, _Estimator):
+    """A Gaussian mixture fitted by EM, with missing cells integrated out.
+
+    covariance_type: one of scikit-learn's four names, or of mclust's codes.
+    method, n_init, max_iter, tol: as in `mm.fit_em`.
+
+    `weights_`, `means_` and `covariances_` have scikit-learn's shapes, and mclust's codes give
+    full matrices. A constant column has its value as mean, an empty one has NaN, and both have
+    zero covariance and add nothing to a density.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        covariance_type: str = "full",
+        method: str = "ml",
+        n_init: int = DEFAULT_STARTS,
+        max_iter: int = 2000,
+        tol: float | None = None,
+        random_state: RandomState = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.method = method
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        X = validate_data(self, X, ensure_min_samples=2, **_NUMBERS)
+        varying, p = _varying_columns(X), X.shape[1]
+        estimate = fit_em(
+            specify(X, n_components=self.n_components, columns=varying),
+            method=self.method,
+            covariance=self.covariance_type,
+            n_init=self.n_init,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            random_seed=self._rng(),
+        )
+        params, components = estimate.params, range(self.n_components)
+        self.weights_ = params["weights"].to_numpy()
+        self.means_ = np.tile(np.fmax.reduce(X).astype(float), (self.n_components, 1))
+        self.means_[:, varying] = params["mu"]
+        covariances = np.zeros((self.n_components, p, p))
+        covariances[np.ix_(components, varying, varying)] = params["cov"]
+        self.covariances_ = _compact(covariances, self.covariance_type)
+        self.converged_, self.n_iter_ = estimate.converged, estimate.n_iter
+        self._n_parameters = estimate.n_parameters
+        self._answers = Answers(estimate._mixture, [estimate._params])
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> Array:
+        return self.fit(X).predict(X)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Each component's probability, (n_samples, n_components)."""
+        rows = self._new_rows(X)
+        return self._answers.predict_proba(rows, 0)
+
+    def predict(self, X: Any) -> Array:
+        return self.predict_proba(X).argmax(1)
+
+    def score_samples(self, X: Any) -> Array:
+        """Each row's log density over its observed cells."""
+        rows = self._new_rows(X)
+        return self._answers.log_density(rows, 0)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(self.score_samples(X).mean())
+
+    def aic(self, X: Any) -> float:
+        return float(-2 * self.score_samples(X).sum() + 2 * self._n_parameters)
+
+    def bic(self, X: Any) -> float:
+        logs = self.score_samples(X)
+        return float(-2 * logs.sum() + self._n_parameters * np.log(len(logs)))
+
+    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
+        """New rows (n_samples, n_features), and the component of each."""
+        check_is_fitted(self)
+        mixture, params = self._answers.mixture, self._answers.draws[0]
+        drawn = mixture.simulate(params, check_count("n_samples", n_samples), self._rng())
+        X = self.means_[drawn.labels]
+        X[:, mixture.layout.numeric] = mixture.layout.decode(drawn.completed, drawn.codes)
+        return X, drawn.labels.astype(np.intp)
