@@ -155,7 +155,7 @@ def sample(
 
     tune: the sweeps that each chain discards first.
     thin: the sweeps made for each draw. Raising it buys mixing at no cost in memory. Default: 1,
-        or for the skew normal up to 20, and fewer on a large table.
+        or for the skew normal up to 15, and fewer on a large table.
     init: where all chains start: one label for each row, or an `Estimate`. By default each chain
         makes its own short search.
     cores: how many threads to use. The draws do not depend on it.

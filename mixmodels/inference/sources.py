@@ -16,16 +16,33 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.records import Latents, Rows, Statistics
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.tables.patterns import group_rows, missing_mask, with_gaps
+from mixmodels.tables.patterns import (
+    SMALL_TABLE,
+    group_rows,
+    long_runs,
+    missing_mask,
+    slice_rows,
+    with_gaps,
+)
 
-_ONE_CHUNK_ROWS, _CHUNK_ROWS = 8192, 25_000
+_CHUNK_ROWS = 25_000
+# Rows are sorted by pattern in blocks of this many, which bounds the memory that it takes.
+_BLOCK_ROWS = 200_000
 # Past this many cells, a chain's completed table is held only if the next sweep needs it.
 _KEPT_CELLS = 2_000_000
 
 
-def chunk_slices(n_rows: int) -> list[slice]:
-    count = 1 if n_rows <= _ONE_CHUNK_ROWS else 4 * -(-n_rows // (4 * _CHUNK_ROWS))
-    return [slice(*pair) for pair in pairwise(n_rows * i // count for i in range(count + 1))]
+def _even_slices(start: int, stop: int, count: int) -> list[slice]:
+    return [
+        slice(*pair)
+        for pair in pairwise(start + (stop - start) * i // count for i in range(count + 1))
+    ]
+
+
+def chunk_slices(n_rows: int, start: int = 0) -> list[slice]:
+    """Tasks for threads: one for a few rows, and else an even number."""
+    count = 1 if n_rows - start <= SMALL_TABLE else 2 * -(-(n_rows - start) // (2 * _CHUNK_ROWS))
+    return _even_slices(start, n_rows, count)
 
 
 def add_up(parts: Sequence[Any]) -> Any:
@@ -50,7 +67,7 @@ class Source(ABC):
 
     @abstractmethod
     def resample(self, seed: int) -> "Source":
-        """A bootstrap sample of the rows, drawn within chunks."""
+        """A bootstrap sample of the rows, drawn within blocks or partitions."""
 
     def expect(self, mixture: Mixture, params: Parameters) -> Statistics:
         return self.total(partial(mixture.family.expect, params=params))
@@ -72,17 +89,34 @@ class RowSampler(ABC):
 
 
 class Chunk(NamedTuple):
-    span: slice  # of the table's rows
+    span: slice  # its place among all chunks' rows, as in `Latents`
     rows: Rows
-    order: Array  # for each of `rows`, its place in the span
+    order: Array  # for each of `rows`, its place in the table
+
+
+def _cut_block(block: slice, rows: Rows, order: Array) -> list[Chunk]:
+    """Common patterns and rare ones go to different chunks, which suit different kernels."""
+    if len(order) <= SMALL_TABLE:
+        return [Chunk(block, rows, order + block.start)]
+    common = long_runs(rows)
+    return [
+        Chunk(
+            slice(block.start + span.start, block.start + span.stop),
+            slice_rows(rows, span),
+            order[span] + block.start,
+        )
+        for span in (*chunk_slices(common), *chunk_slices(len(order), common))
+        if span.stop > span.start
+    ]
 
 
 class MemorySource(Source):
     def __init__(self, n_rows: int, encode: Callable[[slice], tuple[Array, Array]]) -> None:
         """`encode` gives the values and codes of a span of rows."""
-        self.n_rows = n_rows
-        self.chunks = [Chunk(span, *group_rows(*encode(span))) for span in chunk_slices(n_rows)]
-        self.is_small = len(self.chunks) == 1
+        self.n_rows, self.is_small = n_rows, n_rows <= SMALL_TABLE
+        blocks = _even_slices(0, n_rows, max(-(-n_rows // _BLOCK_ROWS), 1))
+        cut = map_threads(lambda block: _cut_block(block, *group_rows(*encode(block))), blocks)
+        self.chunks = [chunk for chunks in cut for chunk in chunks]
 
     @classmethod
     def of(cls, values: Array, codes: Array) -> "MemorySource":
@@ -98,20 +132,22 @@ class MemorySource(Source):
         return MemoryRowSampler(self, mixture, cores)
 
     def resample(self, seed: int) -> "MemorySource":
-        rng, chunks = np.random.default_rng(seed), iter(self.chunks)
-
-        def encode(span: slice) -> tuple[Array, Array]:
-            rows = next(chunks).rows
-            chosen = rng.integers(max(len(rows.values), 1), size=len(rows.values))
-            return with_gaps(rows)[chosen], rows.codes[chosen]
+        def encode(block: slice) -> tuple[Array, Array]:
+            parts = [
+                chunk.rows
+                for chunk in self.chunks
+                if block.start <= chunk.span.start <= chunk.span.stop <= block.stop
+            ]
+            size = block.stop - block.start
+            chosen = np.random.default_rng([seed, block.start]).integers(max(size, 1), size=size)
+            values = np.concatenate([with_gaps(rows) for rows in parts])
+            return values[chosen], np.concatenate([rows.codes for rows in parts])[chosen]
 
         return MemorySource(self.n_rows, encode)
 
     def latent_places(self) -> tuple[Array, Array]:
         """Where each of the table's rows, and each of its missing cells, stands in `Latents`."""
-        row_at = np.concatenate(
-            [chunk.span.start + np.argsort(chunk.order) for chunk in self.chunks]
-        )
+        row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))
         missing = np.concatenate([missing_mask(chunk.rows) for chunk in self.chunks])
         rows, columns = np.nonzero(missing[row_at])
         return row_at, np.column_stack([row_at[rows], columns])

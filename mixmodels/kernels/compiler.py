@@ -72,3 +72,9 @@ def inner(function: Function) -> Function:
 def leaf(function: Function) -> Function:
     """As `inner`, for a function that allocates nothing and so need not count references."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `leaf`, for one so small and so often called that the call would dominate."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))

@@ -17,6 +17,7 @@ from mixmodels.kernels.tiles import (
     new_vectors,
     new_workspace,
     pack,
+    perturb,
     score_tile,
 )
 
@@ -128,7 +129,7 @@ def _draw_tile(
     n_components, p = mu.shape
     completed, columns = latents.completed, rows.columns
     for t in range(count):
-        row, pattern = first + t, work.pattern[t]
+        row, pattern = np.uint64(first + t), work.pattern[t]
         # Counting, unlike stopping at the first hit, leaves no branch to mispredict.
         rest, k = rng.random(), 0
         for other in range(n_components - 1):
@@ -137,16 +138,11 @@ def _draw_tile(
         latents.labels[row] = k
         for j in range(p):
             completed[row, j] = rows.values[row, j]
-        m, block, lane = rows.n_missing[pattern], k // WIDTH, k % WIDTH
-        at = work.factor_at[t] + block * m * (m + 1) // 2
-        for i in range(m):
-            column = columns[pattern, p - m + i]
-            shift = work.residual[(block * TILE + t) * work.stride + column, lane]
+        for i in range(p - rows.n_missing[pattern], p):
+            column = np.uint16(columns[pattern, i])
+            shift = work.residual[np.uint64(((k >> 3) * TILE + t) * work.stride + column), k & 7]
             completed[row, column] = mu[k, column] + shift
-            noise = rng.standard_normal()
-            for j in range(i + 1):
-                completed[row, columns[pattern, p - m + j]] += work.factor[at + j, lane] * noise
-            at += i + 1
+        perturb(rows, pattern, row, k, work.factor_at[t], work, completed, rng)
 
 
 @kernel

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, leaf
+from mixmodels.kernels.compiler import inlined, inner, leaf
 from mixmodels.kernels.lanes import (
     WIDTH,
     exp,
@@ -42,6 +42,7 @@ class Workspace(NamedTuple):
     precision: Array  # [block, column, column]
     whitener: Array  # [block, column, column], the inverse Cholesky factor of the covariance
     offset: Array  # [block], log weight minus half the log determinant
+    constant: Array  # [block], the offset with the current pattern's normalising terms
     log_levels: Array  # [level, block]
     residual: Array  # [block, row, column], with conditional means in the missing cells
     responsibility: Array  # [row, block]
@@ -86,7 +87,7 @@ def invert_factor(buffer: Array, at: int, size: int) -> Any:
     return half_logdet
 
 
-@leaf
+@inlined
 def gram_entry(buffer: Array, at: int, size: int, i: int, j: int) -> Any:
     """Entry (i, j), for j <= i, of the inverse of the matrix that `invert_factor` was given."""
     value = splat(0.0)
@@ -120,6 +121,7 @@ def new_workspace(rows: Rows, n_components: int, n_levels: int) -> Workspace:
         new_vectors(blocks * stride * stride),
         new_vectors(blocks * stride * stride),
         new_vectors(blocks),
+        new_vectors(blocks),
         new_vectors(n_levels * blocks),
         new_vectors(blocks * TILE * stride),
         new_vectors(TILE * blocks),
@@ -127,7 +129,7 @@ def new_workspace(rows: Rows, n_components: int, n_levels: int) -> Workspace:
         new_vectors(max(factors, p * (p + 1) // 2)),
         np.zeros(TILE, np.int64),
         np.zeros(TILE, np.int64),
-        new_vectors(blocks + p + 2 * TILE),
+        new_vectors(p + 2 * TILE),
     )
 
 
@@ -157,6 +159,44 @@ def pack(log_weights: Array, log_levels: Array, mu: Array, cov: Array, work: Wor
 
 
 @leaf
+def factor_pattern(rows: Rows, pattern: int, at: int, work: Workspace) -> None:
+    """Set the pattern's `constant`, and put its factors at `at`."""
+    m, columns, stride = rows.n_missing[pattern], rows.columns, work.stride
+    o, to = rows.values.shape[1] - m, at
+    for block in range(work.blocks):
+        start = to
+        for i in range(m):
+            line = (block * stride + columns[pattern, o + i]) * stride
+            for j in range(i + 1):
+                store(work.factor, to, load(work.precision, line + columns[pattern, o + j]))
+                to += 1
+        constant = load(work.offset, block) - o * HALF_LOG_TWO_PI
+        store(work.constant, block, constant - invert_factor(work.factor, start, m))
+
+
+@inlined
+def perturb(
+    rows: Rows,
+    pattern: int,
+    row: int,
+    k: int,
+    at: int,
+    work: Workspace,
+    completed: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Add component k's conditional noise to a row's missing cells. Its factors are at `at`."""
+    m, columns = rows.n_missing[pattern], rows.columns
+    o, at = rows.values.shape[1] - m, at + (k >> 3) * (m * (m + 1) >> 1)
+    for i in range(m):
+        noise = rng.standard_normal()
+        for j in range(i + 1):
+            column = np.uint16(columns[pattern, o + j])
+            completed[row, column] += work.factor[np.uint64(at + j), k & 7] * noise
+        at += i + 1
+
+
+@leaf
 def _complete(rows: Rows, first: int, count: int, pattern: int, work: Workspace) -> int:
     """Fill the residuals, and start each score with its normalising constant and its levels."""
     values, columns, codes = rows.values, rows.columns, rows.codes
@@ -171,20 +211,10 @@ def _complete(rows: Rows, first: int, count: int, pattern: int, work: Workspace)
             at += blocks * size
             m = rows.n_missing[pattern]
             o, size = p - m, m * (m + 1) // 2
-            for block in range(blocks):
-                to = at + block * size
-                for i in range(m):
-                    line = (block * stride + columns[pattern, o + i]) * stride
-                    for j in range(i + 1):
-                        store(factor, to, load(precision, line + columns[pattern, o + j]))
-                        to += 1
-                constant = load(work.offset, block) - o * HALF_LOG_TWO_PI
-                if m:
-                    constant -= invert_factor(factor, at + block * size, m)
-                store(scratch, p + block, constant)
+            factor_pattern(rows, pattern, at, work)
         work.pattern[t], work.factor_at[t] = pattern, at
         for block in range(blocks):
-            score = load(scratch, p + block)
+            score = load(work.constant, block)
             for j in range(codes.shape[1]):
                 if codes[row, j] >= 0:
                     score += load(work.log_levels, codes[row, j] * blocks + block)

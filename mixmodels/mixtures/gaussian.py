@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import components, gaussian_chain, gaussian_rows
+from mixmodels.kernels import components, gaussian_chain, gaussian_rows, gaussian_runs
 from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import GaussianState, Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
@@ -20,10 +20,16 @@ from mixmodels.mixtures.parts import (
     Sweep,
     Variables,
 )
+from mixmodels.tables.patterns import LONG_RUN, SMALL_TABLE
 
 
 def as_state(params: Parameters) -> GaussianState:
     return GaussianState(**params)
+
+
+def _has_long_runs(rows: Rows) -> bool:
+    """A small table would not repay compiling a second kernel."""
+    return len(rows.values) > max(SMALL_TABLE, LONG_RUN * len(rows.n_missing))
 
 
 class GaussianFamily(InverseWishartFamily):
@@ -34,12 +40,14 @@ class GaussianFamily(InverseWishartFamily):
         return {"mu": mu, "cov": cov, "shared_scale": self.modal_scale(cov)}
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
-        return gaussian_rows.expected_statistics(rows, as_state(params))
+        kernels = gaussian_runs if _has_long_runs(rows) else gaussian_rows
+        return kernels.expected_statistics(rows, as_state(params))
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
-        return gaussian_rows.draw_rows(rows, as_state(params), latents, rng)
+        kernels = gaussian_runs if _has_long_runs(rows) else gaussian_rows
+        return kernels.draw_rows(rows, as_state(params), latents, rng)
 
     def statistics(self, params: Parameters, latents: Latents) -> Statistics:
         n_levels = len(params["log_levels"])

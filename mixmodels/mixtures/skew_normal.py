@@ -46,7 +46,7 @@ class SkewNormalFamily(InverseWishartFamily):
     matrix = "scale"
     # The supremum is often at a singular scale, which EM nears ever more slowly.
     default_tol = 1e-7
-    most_sweeps_per_draw = 20
+    most_sweeps_per_draw = 15
     max_exact_columns = MAX_DIMENSION
     max_cheap_columns = 3
     has_half_normals = has_compiled_chain = True

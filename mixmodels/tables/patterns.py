@@ -5,6 +5,9 @@ import numpy as np
 from mixmodels.arrays import Array
 from mixmodels.kernels.records import Rows
 
+SMALL_TABLE = 8192  # rows that make one task for one thread
+LONG_RUN = 16  # rows of one pattern, from which a batch of them is faster than a mixed tile
+
 
 def group_rows(values: Array, codes: Array) -> tuple[Rows, Array]:
     """Group `values` (n, p), with NaN for missing. Also returns the sorting order (n,).
@@ -46,3 +49,22 @@ def missing_mask(rows: Rows) -> Array:
 def with_gaps(rows: Rows) -> Array:
     """The values, with NaN in the missing cells again."""
     return np.where(missing_mask(rows), np.nan, rows.values)
+
+
+def slice_rows(rows: Rows, span: slice) -> Rows:
+    """A view of consecutive rows, at least one."""
+    first = np.searchsorted(rows.starts, span.start, side="right") - 1
+    last = np.searchsorted(rows.starts, span.stop)
+    starts = np.clip(rows.starts[first : last + 1], span.start, span.stop) - span.start
+    return Rows(
+        rows.values[span],
+        rows.codes[span],
+        starts,
+        rows.columns[first:last],
+        rows.n_missing[first:last],
+    )
+
+
+def long_runs(rows: Rows) -> int:
+    """How many of the first rows are best taken in batches of one pattern."""
+    return int(rows.starts[np.argmax(rows.starts - LONG_RUN * np.arange(len(rows.starts)))])

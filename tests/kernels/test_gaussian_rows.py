@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mixmodels.kernels import gaussian_rows, lanes
+from mixmodels.kernels import gaussian_rows, gaussian_runs, lanes
 from mixmodels.kernels.records import GaussianState, Latents, Predictions
 from mixmodels.tables.patterns import group_rows, with_gaps
 
@@ -51,14 +51,15 @@ def by_hand(row, code, state):
         (330, 2, 9, 0.3),
     ],
 )
-def test_statistics_and_predictions_match_scipy(shape):
+@pytest.mark.parametrize("kernels", [gaussian_rows, gaussian_runs])
+def test_statistics_and_predictions_match_scipy(shape, kernels):
     rows, state = problem(*shape)
     (n, p), k, values = rows.values.shape, len(state.mu), with_gaps(rows)
     answers = [by_hand(row, code, state) for row, (code,) in zip(values, rows.codes, strict=True)]
     log_density, weights, means, covs = map(np.array, zip(*answers, strict=True))
     gaps = means - state.mu
 
-    found = gaussian_rows.expected_statistics(rows, state)
+    found = kernels.expected_statistics(rows, state)
     assert found.loglik[0] == pytest.approx(log_density.sum(), rel=1e-11)
     scatter = np.einsum("nk,nkij->kij", weights, covs + gaps[..., None] * gaps[..., None, :])
     np.testing.assert_allclose(found.count, weights.sum(0), atol=1e-9)
@@ -77,12 +78,13 @@ def test_statistics_and_predictions_match_scipy(shape):
 
 
 @pytest.mark.parametrize("k", [3, 10])
-def test_draws_follow_the_conditional_mixture(k):
+@pytest.mark.parametrize("kernels", [gaussian_rows, gaussian_runs])
+def test_draws_follow_the_conditional_mixture(k, kernels):
     n, row = 40_000, np.array([0.4, np.nan, -0.7, np.nan, np.nan])
     _, state = problem(1, 5, k, 0.0)
     rows, _ = group_rows(np.tile(row, (n, 1)), np.ones((n, 1)))
     latents = Latents(np.zeros(n, np.int32), np.zeros((n, 5)), np.zeros((n, 0)), rows.codes)
-    found = gaussian_rows.draw_rows(rows, state, latents, np.random.default_rng(0))
+    found = kernels.draw_rows(rows, state, latents, np.random.default_rng(0))
     log_density, weights, means, covs = by_hand(row, 1, state)
     assert found.loglik[0] == pytest.approx(n * log_density)
     assert stats.chisquare(found.count, n * weights).pvalue > 1e-3

@@ -1,0 +1,85 @@
+"""What the benchmarks share: their command line, timing, R, and printing."""
+
+import argparse
+import logging
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixmodels.arrays import Array
+
+
+def parse(description: str | None, parts: Mapping[str, Any] | None = None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    if parts:
+        parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    warnings.simplefilter("ignore")  # replicates with degenerate fits are expected, and counted
+    logging.disable(logging.WARNING)
+    arguments = parser.parse_args()
+    if parts:
+        if unknown := set(arguments.parts) - set(parts):
+            parser.error(f"there is no part {unknown.pop()!r}")
+        arguments.parts = [parts[name] for name in arguments.parts or parts]
+    return arguments
+
+
+def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def time_per_step(run: Callable[[int], Any], steps: int, repeats: int = 3) -> float:
+    """The cost of `steps` more steps, which leaves set-up out."""
+    run(2)
+    return (best_time(lambda: run(2 + steps), repeats) - best_time(lambda: run(2), repeats)) / steps
+
+
+def run_r(package: str, code: str, table: Array) -> Array | None:
+    """The numeric `result` of R `code` that reads matrix `x`, or None if the peer is absent."""
+    absent = f"quit(status = !requireNamespace('{package}', quietly = TRUE))"
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", absent], capture_output=True).returncode
+    ):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.asarray(table, float).tofile(Path(folder, "x"))
+        script = (
+            f"suppressMessages(library({package})); set.seed(1)\n"
+            f"x <- matrix(readBin('x', 'double', {table.size}), {len(table)}, byrow = TRUE)\n"
+            f"x[is.nan(x)] <- NA\n{code}\nwriteBin(as.double(result), 'result')\n"
+        )
+        Path(folder, "run.R").write_text(script)
+        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True)
+        return np.fromfile(Path(folder, "result"))
+
+
+def mean_and_error(values: Any, digits: int = 3) -> str:
+    """The mean over replicates, with its standard error."""
+    values = np.asarray(values, float)
+    return f"{values.mean():.{digits}f} ({values.std(ddof=1) / np.sqrt(len(values)):.{digits}f})"
+
+
+def show(title: str, rows: list[dict[str, Any]]) -> None:
+    """Print a Markdown table."""
+    table = pd.DataFrame(rows).fillna("")
+    lines = [list(table), ["---"] * table.shape[1], *table.to_numpy()]
+    print(
+        f"\n{title}\n",
+        *(f"| {' | '.join(map(str, line))} |" for line in lines),
+        sep="\n",
+        flush=True,
+    )

@@ -1,0 +1,1 @@
+"""The tables of the four papers, regenerated. Published figures stand beside ours."""

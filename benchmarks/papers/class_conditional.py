@@ -1,0 +1,85 @@
+"""Table 1 of Zhang and Everson (2004), and their two classification problems."""
+
+from typing import Any
+
+import numpy as np
+
+import mixmodels as mm
+from benchmarks.designs import five_component_design, three_centre_design
+from benchmarks.harness import mean_and_error, show
+from benchmarks.papers.scores import imputation_errors, mean_imputed
+
+# Mean imputation, one centre and three.
+PUBLISHED = {
+    0.1: (4.352, 4.582, 3.60),
+    0.2: (4.279, 4.387, 3.78),
+    0.3: (4.310, 4.360, 3.69),
+    0.4: (4.300, 4.425, 3.80),
+    0.5: (4.379, 4.440, 4.00),
+}
+CHAIN: dict[str, Any] = {"tune": 500, "chains": 1, "progressbar": False}
+
+
+def _squared_errors(rate: float, rng: np.random.Generator) -> list[float]:
+    truth = three_centre_design(rng)
+    table, prior = mm.ampute(truth, rate, random_seed=rng), mm.NormalInverseWishartPrior()
+    fits = [
+        mm.sample(mm.specify(table, n_components=k, prior=prior), random_seed=rng, **CHAIN)
+        for k in (1, 3)
+    ]
+    return [
+        imputation_errors(each, truth, table)["RMSE"] ** 2
+        for each in (mean_imputed(table), *(fit.impute() for fit in fits))
+    ]
+
+
+def _test_errors(
+    train: Any, test: Any, target: str, count: int, rng: np.random.Generator
+) -> list[float]:
+    """Percent wrong when trained on the rows as they are, and on mean-imputed rows."""
+    tables = train, train.fillna(train.mean(numeric_only=True))
+    models = [
+        mm.specify(each, "class_conditional", target=target, n_components=count) for each in tables
+    ]
+    return [
+        100 * (mm.sample(each, random_seed=rng, **CHAIN).predict(test) != test[target]).mean()
+        for each in models
+    ]
+
+
+def tables(quick: bool) -> None:
+    rng, rows, count = np.random.default_rng(0), [], 2 if quick else 50
+    for rate, published in PUBLISHED.items():
+        runs = np.array([_squared_errors(rate, rng) for _ in range(count)])
+        row = {"Missing": f"{rate:.0%}"}
+        for j, name in enumerate(("Mean", "One centre", "Three centres")):
+            row[name] = f"{mean_and_error(runs[:, j], 2)} [{published[j]:.2f}]"
+        rows.append(
+            row
+            | {
+                "Three over mean": f"{runs[:, 2].mean() / runs[:, 0].mean():.2f} [{published[2] / published[0]:.2f}]"
+            }
+        )
+    show("Table 1: squared error for each missing cell", rows)
+
+    pima = mm.datasets.load("pima_train"), mm.datasets.load("pima_test")
+    problems = {
+        "Five components": lambda: _test_errors(
+            five_component_design(250, rng, 0.5),
+            five_component_design(1000, rng, 0),
+            "label",
+            5,
+            rng,
+        ),
+        "Pima": lambda: _test_errors(*pima, "type", 3, rng),
+    }
+    found = {name: np.array([run() for _ in range(count)]).T for name, run in problems.items()}
+    rows = [
+        {
+            "Problem": name,
+            "Incomplete rows": mean_and_error(own, 2),
+            "Mean-imputed rows": mean_and_error(other, 2),
+        }
+        for name, (own, other) in found.items()
+    ]
+    show("Percent of test rows misclassified, by what the classifier was trained on", rows)
