@@ -134,7 +134,7 @@ def specify(
         raise ValueError(f"{model} {'takes no' if law != PER_CLASS else 'needs a'} target=.")
     if inputs and law != STICKS:
         raise ValueError(f"{model} takes no inputs=.")
-    if columns is not None:
+    if columns is not None and inputs:
         columns = [*as_labels(columns), *inputs]
     dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
     layout = dataset.layout
