@@ -1,12 +1,13 @@
 """The `mixmodels` command."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,12 @@ _MODELS = {
     "class_conditional": 5,
     "skew_normal_mixture": 2,
 }
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """One line, without the usage that would bury it."""
+        self.exit(2, f"mixmodels: {message} (see {self.prog} --help)\n")
 
 
 def _model_name(text: str) -> str:
@@ -48,9 +55,7 @@ def _bound(text: str) -> tuple[str, tuple[float | None, ...]]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="mixmodels", description="Mixture models for incomplete data."
-    )
+    parser = _Parser(prog="mixmodels", description="Mixture models for incomplete data.")
     parser.add_argument("--version", action="version", version=f"mixmodels {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     impute = commands.add_parser("impute", help="fill the gaps of a CSV, TSV, xlsx or Parquet file")
@@ -72,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         help="how many; alone, it asks for gaussian_mixture",
     )
     add("--target", metavar="COLUMN", help="the class column; it asks for class_conditional")
+    add("--columns", action="append", metavar="COLUMN", help="model only these (repeatable)")
     add("--categorical", action="append", metavar="COLUMN", help="treat its numbers as categories")
     add(
         "--bounds",
@@ -97,7 +103,7 @@ def _chosen_model(arguments: argparse.Namespace) -> str | None:
 
 
 def _output_paths(output: Path, m: int | None) -> list[Path]:
-    if m in (None, 1):
+    if m is None or m == 1 or output.is_dir():  # a folder is refused under its own name
         return [output]
     return [output.with_stem(f"{output.stem}_{number}") for number in range(1, m + 1)]
 
@@ -146,6 +152,7 @@ def _impute(arguments: argparse.Namespace) -> None:
         frame.isetitem(position, frame.iloc[:, position].astype(object))
     dataset, limits = prepare(
         frame,
+        columns=arguments.columns,
         categorical=arguments.categorical,
         target=arguments.target,
         bounds=dict(arguments.bounds or ()),
@@ -165,6 +172,11 @@ def _impute(arguments: argparse.Namespace) -> None:
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
 
 
+def _in_flags(message: object) -> str:
+    """The library's messages name keywords, which here are flags."""
+    return re.sub(r"(?<!\S)(bounds|categorical|columns|target)=", r"--\1", str(message))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings(record=True) as notes:
@@ -172,11 +184,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _impute(arguments)
         except (ValueError, OSError, MemoryError) as error:
-            print(f"mixmodels: {error or 'out of memory'}", file=sys.stderr)
+            print(f"mixmodels: {_in_flags(error) or 'out of memory'}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             print("mixmodels: interrupted", file=sys.stderr)
             return 130
-    for message in dict.fromkeys(str(note.message) for note in notes):
+    for message in dict.fromkeys(_in_flags(note.message) for note in notes):
         print(f"Note: {message}", file=sys.stderr)
     return 0

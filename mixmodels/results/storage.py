@@ -1,4 +1,4 @@
-"""Fits in NetCDF files. `docs/saved-fits.md` describes the format, which later releases must read."""
+"""Fits in NetCDF files. `docs/saved-fits.md` describes the format, which must stay readable."""
 
 import json
 import os
@@ -74,12 +74,12 @@ def _rebuild(description: dict[str, Any], packer: Packer) -> Specification:
 
 
 def _as_group(arrays: dict[str, Array]) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            name: ([f"{name}_{axis}" for axis in range(value.ndim)], value)
-            for name, value in arrays.items()
-        }
-    )
+    group = xr.Dataset()
+    for name, value in arrays.items():
+        dims = [f"{name}_{axis}" for axis in range(value.ndim)]
+        # With a checksum, damage gives an error and not another answer.
+        group[name] = xr.Variable(dims, value, encoding={"fletcher32": value.size > 0})
+    return group
 
 
 def _without_odd_attributes(group: xr.Dataset) -> xr.Dataset:
@@ -145,10 +145,11 @@ def _read(tree: xr.DataTree) -> Fit:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The `Estimate` or `Posterior` that `save` wrote to `path`."""
-    Path(path).stat()  # an absent file is no fault of its content
+    path = Path(path).expanduser()
+    path.stat()  # an absent file is no fault of its content
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
-            version = tree.attrs.get("format_version")
+            version = tree.attrs.get("format_version", 0)
             if tree.attrs.get("format") != "mixmodels":
                 raise DataError(f"{path} is a NetCDF file, but not a fit saved by mixmodels.")
             if version > FORMAT_VERSION:

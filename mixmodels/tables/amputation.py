@@ -1,6 +1,6 @@
 """Hiding cells on purpose, to test an imputation against the truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,46 +8,59 @@ import pandas as pd
 
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError
-from mixmodels.tables.kinds import holds_numbers
+from mixmodels.tables.kinds import EXACT_INTEGERS, as_numbers, holds_numbers
 from mixmodels.tables.survey import Columns, column_positions
 from mixmodels.tables.table import Table
 
 
-def _chances(table: Table, rate: Any, positions: list[int]) -> Array:
-    frame = table.frame
-    rate = rate(table.original) if callable(rate) else rate
-    if isinstance(rate, pd.DataFrame):
-        rate = rate.reindex(columns=frame.columns[positions], fill_value=0.0)
-    chances = np.asarray(rate, float)
-    chances = chances[:, None] if chances.ndim == 1 else chances
-    shapes = ((), (len(frame), 1), (len(frame), len(positions)))
-    if chances.shape not in shapes or not ((chances >= 0) & (chances <= 1)).all():
-        raise DataError(
-            "The rate must be a probability between 0 and 1: one for the whole table, one for each "
-            f"of its {len(frame)} rows, or one for each cell of the {len(positions)} chosen columns."
-        )
-    return chances
+def _chances(frame: pd.DataFrame, rate: Any, positions: list[int]) -> Array:
+    labels = frame.columns[positions]
+    if isinstance(rate, pd.DataFrame) and not rate.columns.equals(labels):
+        rate = rate.reindex(columns=labels, fill_value=0.0)
+    elif isinstance(rate, Mapping):
+        rate = [[rate.get(label, 0.0) for label in labels]]
+    try:
+        chances = np.asarray(rate, float)
+        chances = chances[:, None] if chances.ndim == 1 else chances
+        if ((chances >= 0) & (chances <= 1)).all():
+            return np.broadcast_to(chances, (len(frame), len(labels)))
+    except (TypeError, ValueError):
+        pass
+    raise DataError(
+        "The rate must be a probability between 0 and 1: one for the whole table, one for each of "
+        f"its {len(frame)} rows, or one for each cell of the {len(labels)} chosen columns."
+    )
+
+
+def _masked(column: pd.Series, hidden: Array) -> pd.Series:
+    if column.dtype.kind in "iu" and (np.abs(as_numbers(column)) >= EXACT_INTEGERS).any():
+        column = column.convert_dtypes() if hidden.any() else column  # floats would lose digits
+    return column.mask(hidden)
 
 
 def _without(table: Table, hidden: Array) -> Any:
     if table.kind == "polars":
-        columns = zip(table.original, hidden.T, strict=True)
-        return table.original.with_columns(
-            each.clone().scatter(np.flatnonzero(gap), None) for each, gap in columns
+        return table.map_polars(
+            lambda j, column: (
+                column.scatter(np.flatnonzero(hidden[:, j]), None) if hidden[:, j].any() else column
+            )
         )
     if isinstance(table.original, np.ma.MaskedArray):
         return np.ma.masked_where(hidden.reshape(table.original.shape), table.original)
-    if table.kind == "pandas":
-        return table.frame.mask(hidden)
     if table.kind == "series":
-        return table.original.mask(hidden[:, 0])
+        return _masked(table.original, hidden[:, 0])
+    if table.kind == "pandas":
+        frame = table.frame.copy()
+        for j in np.flatnonzero(hidden.any(0)):
+            frame.isetitem(j, _masked(frame.iloc[:, j], hidden[:, j]))
+        return frame
     array = table.frame.mask(hidden).to_numpy(copy=True).reshape(table.original.shape)
     return array if table.kind == "array" else table.original.copy(data=array)
 
 
 def ampute(
     data: Any,
-    rate: float | Array | Callable[[Any], Any] = 0.2,
+    rate: float | Array | Mapping[Hashable, float] | Callable[[Any], Any] = 0.2,
     *,
     columns: Columns = None,
     together: bool = False,
@@ -55,23 +68,26 @@ def ampute(
 ) -> Any:
     """A copy of the table with cells hidden at random.
 
-    rate: the chance that a cell is hidden. One number hides cells completely at random. A rule
-        is a function of the table that gives a chance for each row or each cell (or those chances
-        themselves): it is MAR if it reads only columns that stay, and MNAR otherwise.
-    columns: where to hide cells. Default: the numeric columns.
+    rate: the chance that a cell is hidden. One number hides cells completely at random, as does
+        a mapping from columns to numbers. A rule is a function of the table that gives a chance
+        for each row or each cell (or those chances themselves): it is MAR if it reads only columns
+        that stay, and MNAR otherwise.
+    columns: where to hide cells. Default: those that `rate` maps, or else the numeric columns.
     together: hide all of those columns in a row or none, as in unit non-response.
 
     Unless `together` is set, a row keeps one numeric cell, if the table has two such columns.
     """
     table, rng = Table.of(data), np.random.default_rng(random_seed)
     frame = table.frame
+    rate = rate(table.original) if callable(rate) else rate
+    columns = list(rate) if columns is None and isinstance(rate, Mapping) else columns
     numeric = [j for j, (_, column) in enumerate(frame.items()) if holds_numbers(column)]
     positions = numeric if columns is None else column_positions(frame, columns, "columns=")
     if not positions:
         raise DataError("The table has no numeric column. Name the ones to hide in columns=.")
     hidden = np.zeros(frame.shape, bool)
     uniform = rng.random((len(frame), 1 if together else len(positions)))
-    hidden[:, positions] = uniform < _chances(table, rate, positions)
+    hidden[:, positions] = uniform < _chances(frame, rate, positions)
     if not together and len(numeric) > 1:
         present = frame.iloc[:, numeric].notna().to_numpy()
         emptied = np.flatnonzero(~(present & ~hidden[:, numeric]).any(1))

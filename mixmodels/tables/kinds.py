@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Hashable
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixmodels.arrays import Array
+from mixmodels.errors import DataError
 
 MAX_LEVELS = 1000
+EXACT_INTEGERS = 2**53  # beyond this, a float loses digits
 
 NUMERIC, CATEGORICAL = "numeric", "categorical"
 
@@ -22,27 +26,51 @@ _COUNTER_NAME = re.compile(
 )
 
 
+def decoded(column: pd.Series) -> pd.Series:
+    """An Arrow dictionary column as its values, since Arrow can neither sort nor fill one."""
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    if isinstance(arrow, pa.DictionaryType):
+        return column.astype(pd.ArrowDtype(arrow.value_type))
+    return column
+
+
 def holds_numbers(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if column.dtype == object:
         return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_TYPES
-    return column.dtype.kind in "fiu"
+    return column.dtype.kind in "fiu" or column.dtype.type is Decimal
 
 
 def as_numbers(column: pd.Series) -> Array:
-    if column.dtype == object:
-        column = column.where(column.notna(), np.nan)
-    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind == "O":
+        column = column.astype(object).where(column.notna(), np.nan)
+    try:
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    except OverflowError:
+        raise DataError(
+            f"Column {column.name!r} holds an integer too large for a float. Rescale the column."
+        ) from None
 
 
 def is_whole(observed: Array) -> bool:
     return bool((observed == np.rint(observed)).all())
 
 
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each cell's number, or -1 if it is missing, and the values in order of appearance."""
+    try:
+        return pd.factorize(decoded(column))
+    except (TypeError, pa.ArrowNotImplementedError):
+        raise DataError(
+            f"Column {column.name!r} holds nested values, which cannot be levels. "
+            "Convert them to text."
+        ) from None
+
+
 def levels_of(column: pd.Series) -> pd.Index:
     """The values that occur, in the dtype's order if it has one."""
-    levels = pd.Index(column.dropna().unique(), tupleize_cols=False)
+    levels = factorize(column)[1]
     try:
         return levels.sort_values()
     except TypeError:
@@ -67,7 +95,7 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
     """NUMERIC, CATEGORICAL, or the reason why the column cannot be modelled."""
     if holds_numbers(column):
         return _kind_of_numbers(label, column)
-    observed = column.dropna()
+    observed = decoded(column).dropna()
     inferred = pd.api.types.infer_dtype(observed)
     if len(observed) == 0:
         return "no observed value"
@@ -86,7 +114,10 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
     text = levels.astype(str).str.strip()
     if all(_DATE.fullmatch(value) for value in text):
         return "dates or times"
-    words = text[pd.to_numeric(text, errors="coerce").isna()]
+    numbers = pd.to_numeric(text.astype(object), errors="coerce")
+    words = text[numbers.isna()]
+    if len(levels) > 10 and len(words) == 0 and not is_whole(numbers.to_numpy(float)):
+        return "numbers stored as text"
     if len(levels) > 10 and 0 < len(words) <= len(levels) // 5:
         return f"numbers mixed with text such as {words.iloc[0]!r}"
     repeats = len(levels) <= len(observed) // 2 or len(levels) <= min(len(observed) - 1, 5)

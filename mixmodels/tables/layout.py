@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
-from mixmodels.tables.kinds import as_numbers, holds_numbers
+from mixmodels.tables.kinds import as_numbers, factorize, holds_numbers
 from mixmodels.tables.table import Table
 
 
@@ -21,6 +21,7 @@ def keyed(labels: Iterable[Hashable]) -> list[tuple[Hashable, int]]:
     seen: Counter[Hashable] = Counter()
     keys = []
     for label in labels:
+        label = None if pd.isna(label) is True else label  # NaN equals no NaN
         keys.append((label, seen[label]))
         seen[label] += 1
     return keys
@@ -122,7 +123,7 @@ class Layout:
     def encode(
         self, frame: pd.DataFrame, places: dict[int, int] | None = None
     ) -> tuple[Array, Array]:
-        """Standardised values (n, p) with NaN, and level codes (n, c) with -1, for missing cells."""
+        """Standardised values (n, p) and level codes (n, c). A missing cell is NaN, or -1."""
         values = np.full((len(frame), len(self.numeric)), np.nan)
         codes = np.full((len(frame), len(self.categorical)), -1, np.int32)
         for j, own in enumerate(self.numeric):
@@ -155,7 +156,7 @@ class Layout:
         return numbers
 
     def _level_indices(self, column: pd.Series, j: int) -> Array:
-        found, distinct = pd.factorize(column)
+        found, distinct = factorize(column)
         known = {level: index for index, level in enumerate(self.levels[j])}
         unseen = [level for level in distinct if level not in known]
         if unseen:
@@ -168,10 +169,9 @@ class Layout:
         return np.array([*(known.get(level, -1) for level in distinct), -1])[found]
 
     def standardise(self, numbers: Array, j: int) -> Array:
-        if self.logged[j]:
-            with np.errstate(divide="ignore"):
-                numbers = np.log(np.maximum(numbers, 0.0))
-        return (numbers - self.center[j]) / self.scale[j]
+        with np.errstate(divide="ignore", over="ignore"):
+            numbers = np.log(np.maximum(numbers, 0.0)) if self.logged[j] else numbers
+            return (numbers - self.center[j]) / self.scale[j]
 
     def restore(self, values: Array, j: int) -> Array:
         numbers = self.center[j] + self.scale[j] * values

@@ -10,6 +10,7 @@ from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.tables.kinds import as_numbers, is_whole
 from mixmodels.tables.layout import Layout
+from mixmodels.tables.scaling import GROSS_OUTLIER
 
 Bounds = Mapping[Hashable, tuple[float | None, float | None]]
 
@@ -32,10 +33,14 @@ def _stated_bounds(layout: Layout, bounds: Bounds | None) -> dict[int, tuple[flo
         raise DataError("bounds= maps columns to (lower, upper), as in {'Ozone': (0, None)}.")
     stated = {}
     for label, pair in (bounds or {}).items():
-        if np.ndim(pair) != 1 or len(pair) != 2:
-            raise DataError(f"bounds= for column {label!r} must be a pair (lower, upper).")
-        lower = -np.inf if pair[0] is None else float(pair[0])
-        upper = np.inf if pair[1] is None else float(pair[1])
+        try:
+            lower, upper = pair
+            lower = -np.inf if lower is None else float(lower)
+            upper = np.inf if upper is None else float(upper)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"bounds= for column {label!r} must be a pair (lower, upper) of numbers or None."
+            ) from None
         if not lower < upper:
             raise DataError(f"bounds= for column {label!r} is {pair}. Put the lower bound first.")
         if label not in [layout.labels[position] for position in layout.constants]:
@@ -51,12 +56,17 @@ def limits_of(
     *,
     non_negative: bool = False,
     whole_numbers: bool = False,
+    fenced: bool = False,
 ) -> Limits:
-    """Stated `bounds`, and what the observed cells of the fitted `frame` suggest."""
+    """Stated `bounds`, and what the observed cells of the fitted `frame` suggest.
+
+    If `fenced`, imputations stay short of a column's gross outliers. One such value would
+    otherwise dominate every conditional mean, however small the weight of its component.
+    """
     stated = _stated_bounds(layout, bounds)
     limits = layout.unbounded
     truncation, whole = limits.copy(), np.zeros(len(layout.numeric), bool)
-    if not (stated or non_negative or whole_numbers):
+    if not (stated or non_negative or whole_numbers or fenced):
         return Limits(limits, whole, truncation)
     for j, position in enumerate(layout.numeric):
         label, observed = layout.labels[position], as_numbers(frame.iloc[:, position])
@@ -70,6 +80,9 @@ def limits_of(
             )
         if non_negative and least >= 0 and lower == -np.inf:
             lower = 1.0 if layout.logged[j] and whole_numbers and is_whole(observed) else 0.0
+        if fenced and j not in stated:
+            low, high = layout.restore(np.array([-GROSS_OUTLIER, GROSS_OUTLIER]), j)
+            lower, upper = (low if least < low else lower), (high if most > high else upper)
         whole[j] = whole_numbers and is_whole(observed)
         slack = np.zeros(2)
         if whole[j]:

@@ -1,4 +1,4 @@
-"""Dask tables: their partitions, a sample that describes them, and lazy answers about their rows."""
+"""Dask tables: their partitions, a sample that describes them, and lazy answers."""
 
 from collections.abc import Callable
 from functools import partial

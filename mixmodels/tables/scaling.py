@@ -7,6 +7,7 @@ import numpy as np
 from mixmodels.arrays import Array
 
 SMALLEST_FLOOR, LARGEST_FLOOR = 1e-8, 1e-2
+GROSS_OUTLIER = 100.0  # in units of `Scaling.scale` from the centre
 
 
 class Scaling(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.tables.kinds import (
     CATEGORICAL,
@@ -18,10 +19,11 @@ from mixmodels.tables.kinds import (
     levels_of,
 )
 from mixmodels.tables.layout import Layout, check_finite
-from mixmodels.tables.scaling import scaling_of, spans_magnitudes
+from mixmodels.tables.scaling import GROSS_OUTLIER, scaling_of, spans_magnitudes
 
 MAX_COLUMNS = 1000
 SAMPLE_ROWS = 100_000
+_LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
 
 Columns = Hashable | Iterable[Hashable] | None
 
@@ -43,7 +45,8 @@ def as_labels(columns: Columns) -> list[Hashable]:
 
 def column_positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
     labels, found = list(frame.columns), []
-    for wanted in as_labels(columns):
+    is_one_name = isinstance(columns, tuple) and columns in labels
+    for wanted in [columns] if is_one_name else as_labels(columns):
         if wanted not in labels:
             raise DataError(
                 f"{option} names {wanted!r}, which is not a column. The table has {labels[:30]}."
@@ -94,6 +97,19 @@ def _warn_of_disjoint_columns(sample: pd.DataFrame, numeric: list[int]) -> None:
         )
 
 
+def _warn_of_outliers(layout: Layout, extremes: list[Array]) -> None:
+    for j, ends in enumerate(extremes):
+        distances = np.abs(layout.standardise(ends, j))
+        if distances.max() > GROSS_OUTLIER:
+            warnings.warn(
+                f"Column {layout.labels[layout.numeric[j]]!r} holds {ends[distances.argmax()]:g}, "
+                f"over {GROSS_OUTLIER:g} standard deviations from its other values. If that is an "
+                "error or a code for a missing cell, mark it as missing.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
 def survey(
     frame: pd.DataFrame,
     *,
@@ -122,7 +138,7 @@ def survey(
             f"The table has {len(wanted)} columns to model, and the limit is {MAX_COLUMNS}. "
             "Choose fewer with columns=, or transpose the table if its rows are the variables."
         )
-    numeric, scalings, logged, levels, constants = [], [], [], {}, {}
+    numeric, scalings, logged, extremes, levels, constants = [], [], [], [], {}, {}
     reasons = {position: kind for position, kind in kinds.items() if position not in wanted}
     for position in wanted:
         label, column = frame.columns[position], frame.iloc[:, position]
@@ -148,6 +164,8 @@ def survey(
             some = some[~np.isnan(some)]
             some = some if len(some) and some.min() < some.max() else observed
             numeric.append(position)
+            extremes.append(distinct)
+            _check_magnitude(label, *distinct)
             logged.append(detect and distinct[0] > 0 and spans_magnitudes(some))
             scalings.append(scaling_of(np.log(some) if logged[-1] else some))
     center, scale, spread, floor = np.array(scalings).reshape(-1, 4).T.copy()
@@ -172,7 +190,18 @@ def survey(
             "If numbers were read as text, convert them, or read the file with mm.read_table."
         )
     _warn_of_disjoint_columns(sample, numeric)
+    _warn_of_outliers(layout, extremes)
     return layout
+
+
+def _check_magnitude(label: Hashable, least: float, most: float) -> None:
+    too_large = max(-least, most) > _LARGEST
+    if too_large or most - least < _SMALLEST_RANGE:
+        raise DataError(
+            f"Column {label!r} runs from {least:g} to {most:g}, which is too "
+            f"{'large' if too_large else 'small'} to compute with. Rescale it, and mark any code "
+            "for a missing cell as missing."
+        )
 
 
 def _check_distinct(label: Hashable, count: int, is_target: bool) -> None:

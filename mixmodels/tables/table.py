@@ -1,7 +1,7 @@
 """A user's table, seen as a DataFrame, and the way back to the type that it came in."""
 
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,11 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
+from mixmodels.tables.cells import fill_polars_series, fill_series, nearest_in
+from mixmodels.tables.kinds import EXACT_INTEGERS
 
 # By column position: the rows to fill, and their values.
-Fills = Mapping[int, tuple[Array, Any]]
+Fills = Mapping[int, tuple[Array, Array]]
 
 
 def _is_instance(data: Any, module: str, name: str) -> bool:
@@ -39,28 +41,32 @@ def _array_frame(array: Array) -> pd.DataFrame:
     return pd.DataFrame(array[:, None] if array.ndim == 1 else array, copy=False)
 
 
-def _as_dtype(values: Any, dtype: Any) -> Any:
-    """A column of integers keeps its dtype, so it can only take the nearest one that fits."""
-    if dtype.kind not in "iu" or np.asarray(values).dtype.kind != "f":
-        return values
-    limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-    return np.clip(np.rint(values), limits.min, np.nextafter(limits.max + 1.0, 0)).astype(
-        limits.dtype
+def _as_array(data: Any) -> Array:
+    if isinstance(data, np.ma.MaskedArray):
+        return data
+    array = np.asarray(data)
+    # One word among the rows would turn all their numbers into text.
+    return (
+        np.array(data, object) if isinstance(data, Sequence) and array.dtype.kind == "U" else array
     )
 
 
-def _fill_series(column: pd.Series, rows: Array, values: Any) -> Any:
-    dtype = column.dtype
-    if isinstance(dtype, pd.SparseDtype):
-        return _fill_series(column.sparse.to_dense(), rows, values).astype(dtype)
-    if isinstance(dtype, pd.CategoricalDtype):
-        column = column.cat.add_categories(pd.Index(values).unique().difference(dtype.categories))
-    elif len(rows) == len(column) and np.asarray(values).dtype.kind not in "fiu":
-        column = column.astype(object)  # an empty column's dtype says nothing of its levels
-    filled = column.array.copy()
-    values = _as_dtype(np.asarray(values), dtype)
-    filled[rows] = pd.array(values, dtype=column.dtype)
-    return pd.Series(filled, index=column.index, dtype=column.dtype, copy=False)
+def _has_fields(data: Any) -> bool:
+    """Whether `data` names its columns without being a frame."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    first = data[0] if isinstance(data, Sequence) and data else data
+    return isinstance(first, Mapping)
+
+
+def _polars_frame(data: Any) -> pd.DataFrame:
+    frame = data.to_pandas()
+    for column in data:
+        # Its nulls have made this column one of floats.
+        rounded = column.dtype.is_integer() and column.has_nulls()
+        if rounded and frame[column.name].abs().max() >= EXACT_INTEGERS:
+            frame[column.name] = pd.Series(column.to_list(), dtype=object)
+    return frame
 
 
 @dataclass(frozen=True)
@@ -80,30 +86,34 @@ class Table:
                 return cls(data.to_frame(), data, "series")
             return cls(data, data, "pandas")
         if _is_instance(data, "polars", "DataFrame"):
-            return cls(data.to_pandas(), data.clone(), "polars")
+            return cls(_polars_frame(data), data.clone(), "polars")
+        if _is_instance(data, "polars", "Series"):
+            return cls(_polars_frame(data.to_frame()), data.clone(), "polars")
         if _is_instance(data, "xarray", "DataArray"):
             data = data.copy() if copy else data
             frame = _array_frame(data.to_numpy())
             frame.index = data.get_index(data.dims[0])
             frame.columns = data.get_index(data.dims[1]) if data.ndim == 2 else [data.name or 0]
             return cls(frame, data, "xarray")
-        if isinstance(data, Mapping):
-            return cls.of(pd.DataFrame(dict(data)))
         if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
             raise DataError(f"{data!r} is not a table. To read a file, use mm.read_table(path).")
         if is_partitioned(data):
             raise DataError("A Dask table does not fit here. Use mm.specify(data, ...) for it.")
-        if not isinstance(data, np.ndarray | Sequence) and not hasattr(data, "__array__"):
+        if not isinstance(data, Mapping | Sequence) and not hasattr(data, "__array__"):
             raise DataError(
                 f"A {type(data).__name__} is not a table. Give a pandas or Polars DataFrame, "
                 "a dense NumPy array or an xarray DataArray."
             )
         try:
-            array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+            data = pd.DataFrame(data) if _has_fields(data) else _as_array(data)
         except ValueError as error:
-            raise DataError("The rows differ in length. Mark missing cells with NaN.") from error
-        array = array.copy() if copy else array
-        return cls(_array_frame(array), array, "array")
+            raise DataError(
+                "The rows or the columns differ in length. Mark missing cells with NaN."
+            ) from error
+        if isinstance(data, pd.DataFrame):
+            return cls.of(data, copy=copy)
+        data = data.copy() if copy else data
+        return cls(_array_frame(data), data, "array")
 
     @property
     def has_names(self) -> bool:
@@ -112,34 +122,26 @@ class Table:
     def fill(self, fills: Fills) -> Any:
         """A copy of the original with some cells set. No other cell is converted or rewritten."""
         if self.kind == "polars":
-            return self._fill_polars(fills)
+            return self.map_polars(
+                lambda j, column: fill_polars_series(column, *fills[j]) if j in fills else column
+            )
         if self.kind in ("array", "xarray"):
             array = (self.original if self.kind == "array" else self.original.to_numpy()).copy()
             cells = array[:, None] if array.ndim == 1 else array
             for position, (rows, values) in fills.items():
-                cells[rows, position] = _as_dtype(values, array.dtype)
+                cells[rows, position] = nearest_in(array.dtype, values)
             return array if self.kind == "array" else self.original.copy(data=array)
         frame = self.frame.copy(deep=False)  # each column is copied once, below
         for position, (_, column) in enumerate(self.frame.items()):
-            filled = _fill_series(column, *fills[position]) if position in fills else column.copy()
+            filled = fill_series(column, *fills[position]) if position in fills else column.copy()
             frame.isetitem(position, filled)
         return frame if self.kind == "pandas" else frame.iloc[:, 0].rename(self.original.name)
 
-    def _fill_polars(self, fills: Fills) -> Any:
-        polars = sys.modules["polars"]
-        result = self.original.clone()
-        for position, (rows, values) in fills.items():
-            column = result.to_series(position)
-            values = np.asarray(values)
-            if column.dtype.is_integer():
-                values = _as_dtype(values, column.head(0).to_numpy().dtype)
-            extra = polars.Series(column.name, values.tolist(), strict=False)
-            dtype = extra.dtype if column.dtype == polars.Null else column.dtype
-            source = np.arange(len(column))
-            source[rows] = len(column) + np.arange(len(rows))
-            joined = polars.concat([column.cast(dtype), extra.cast(dtype)])
-            result = result.with_columns(joined.gather(source))
-        return result
+    def map_polars(self, change: Callable[[int, Any], Any]) -> Any:
+        """The Polars original, with each column replaced by `change(position, column)`."""
+        if len(self.original.shape) == 1:
+            return change(0, self.original.clone())
+        return type(self.original)([change(*each) for each in enumerate(self.original.clone())])
 
     def per_row(self, values: Any, columns: Sequence[Hashable] | pd.Index | None = None) -> Any:
         """One answer for each row: labelled if the table has names, else a plain array."""
@@ -152,7 +154,8 @@ class Table:
     def like(self, frame: pd.DataFrame) -> Any:
         """New rows, as an array or Polars frame if this table is one, else as they are."""
         if self.kind == "polars":
-            return sys.modules["polars"].from_pandas(frame)
+            rows = sys.modules["polars"].from_pandas(frame)
+            return rows.to_series() if len(self.original.shape) == 1 else rows
         if self.kind == "array":
             return frame.to_numpy()[:, 0] if self.original.ndim == 1 else frame.to_numpy()
         return frame

@@ -115,13 +115,40 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
     if header is None:
         names = [f"column_{column + 1}" for column in range(len(names))]
 
-    between = np.flatnonzero(wanted[: rows[-1]] & (counts[: rows[-1]] == 0))
+    empty = np.flatnonzero(wanted & (counts == 0))
+    empty = empty[empty > (rows[0] if header is None else header)]
     if len(names) == 1 and header is not None:
         # With one column, an empty line is how a missing cell looks.
-        rows = np.union1d(rows, between[between > header])
-    elif len(empty := between[between > rows[0]]):
-        notes.append(f"Left out {len(empty)} empty row(s), from line {grid.lines[empty[0]]}.")
+        rows = np.union1d(rows, empty[empty < rows[-1]])
+    else:
+        rows = _settle_empty_rows(grid, rows, empty, len(names), options, notes)
     return Layout(rows, columns, [unicodedata.normalize("NFC", names[c]) for c in columns])
+
+
+def _settle_empty_rows(
+    grid: Grid,
+    rows: np.ndarray,
+    empty: np.ndarray,
+    width: int,
+    options: ReadOptions,
+    notes: list[str],
+) -> np.ndarray:
+    """Bare delimiters are a spacer in a spreadsheet, but a row of gaps when pandas wrote them."""
+    is_text = grid.stored is None
+    whole = empty[np.diff(grid.offsets)[empty] >= width] if is_text else empty[empty < rows[-1]]
+    if options.keep_empty_rows:
+        rows, empty, whole = np.union1d(rows, whole), np.setdiff1d(empty, whole), whole[:0]
+    inner = empty[(empty > rows[0]) & (empty < rows[-1])]
+    if len(noted := np.union1d(inner, whole)):
+        remedy = (
+            " If they are rows with every cell missing, pass "
+            "--keep-empty-rows (keep_empty_rows=True)."
+        )
+        notes.append(
+            f"Left out {len(noted)} empty row(s), from line {grid.lines[noted[0]]}."
+            + (remedy if len(whole) else "")
+        )
+    return rows
 
 
 def _header_row(grid: Grid, rows: np.ndarray, options: ReadOptions, notes: list[str]) -> int | None:

@@ -1,6 +1,7 @@
 """Read numbers in either decimal convention, and round and spell the filled ones."""
 
 from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,8 @@ from mixmodels.tables.files.columns import Column, matches
 from mixmodels.tables.files.grid import as_mask
 from mixmodels.tables.files.options import ReadOptions, flag
 from mixmodels.tables.files.spelling import is_number, number_pattern
+from mixmodels.tables.kinds import EXACT_INTEGERS
 
-EXACT_INTEGERS = 2**53
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -94,6 +95,11 @@ def round_filled(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     rounded = values.copy()
     pairs = zip(values[inexact].tolist(), digits.tolist(), strict=True)
     rounded[inexact] = [float(f"{value:.{count}g}") for value, count in pairs]
+    # A bound may lie anywhere past the observed values, so there rounding goes inwards.
+    for sign, end, mode in ((1, distinct[-1], ROUND_FLOOR), (-1, distinct[0], ROUND_CEILING)):
+        strayed = sign * rounded[inexact] > np.maximum(sign * values[inexact], sign * end)
+        for row, count in zip(np.flatnonzero(inexact)[strayed], digits[strayed], strict=True):
+            rounded[row] = float(Context(int(count), mode).create_decimal(values[row].item()))
     return rounded
 
 

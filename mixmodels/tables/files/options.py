@@ -24,6 +24,7 @@ class ReadOptions:
     na: Sequence[str | float] = ()
     text: Sequence[str] = ()
     skip: Sequence[int] = ()
+    keep_empty_rows: bool = False
 
     def __post_init__(self) -> None:
         for name in ("na", "text", "skip"):
@@ -94,6 +95,7 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
     add("--na", metavar="CODE", action="append", help="code for a missing cell (repeatable)")
     add("--text", metavar="COLUMN", action="append", help="column to keep as text (repeatable)")
     add("--skip", metavar="LINE", type=int, action="append", help="line to leave out (repeatable)")
+    add("--keep-empty-rows", action="store_true", help="take an empty row among the data for data")
 
 
 def read_options(namespace: argparse.Namespace) -> ReadOptions:

@@ -13,9 +13,10 @@ import pyarrow.parquet as pq
 from mixmodels.errors import DataError
 from mixmodels.tables.files import limits
 from mixmodels.tables.files.fills import Fill
-from mixmodels.tables.files.numerals import EXACT_INTEGERS, numeric_codes
+from mixmodels.tables.files.numerals import numeric_codes
 from mixmodels.tables.files.options import ReadOptions
 from mixmodels.tables.files.parsing import assemble, check_text_columns, to_series
+from mixmodels.tables.kinds import EXACT_INTEGERS
 
 
 @dataclass(frozen=True)

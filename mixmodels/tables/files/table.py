@@ -121,6 +121,7 @@ def read_table(
     na: Sequence[str | float] = (),
     text: Sequence[str] = (),
     skip: Sequence[int] = (),
+    keep_empty_rows: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx or Parquet file, detecting whatever is not given.
 
@@ -136,6 +137,7 @@ def read_table(
     na : further codes for a missing cell; -999 also matches -999.0
     text : names of columns to keep as text
     skip : lines to leave out of the data, counted from 1
+    keep_empty_rows : take an empty row among the data for one with every cell missing
 
     Returns
     -------
@@ -161,6 +163,7 @@ def read_table(
         na=na,
         text=text,
         skip=skip,
+        keep_empty_rows=keep_empty_rows,
     )
     table = open_table(path, options)
     for note in table.notes:

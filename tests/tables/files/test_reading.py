@@ -75,7 +75,7 @@ def test_each_form_reads_as_the_clean_table_and_writes_back_unchanged(load, tmp_
 
 @pytest.mark.parametrize(
     ("form", "note"),
-    [("cp1252", "cp1252"), ("title", "Line 3"), ("units", "Line 2"), ("empty rows", "3 empty")],
+    [("cp1252", "cp1252"), ("title", "Line 3"), ("units", "Line 2"), ("empty rows", "4 empty")],
 )
 def test_guesses_are_noted_and_warned_of(load, tmp_path, form, note):
     assert note in load(FORMS[form]).notes[0]
