@@ -106,7 +106,7 @@ def prepare(
             )
             warnings.warn(message, DataWarning, stacklevel=3)
     return dataset, limits_of(
-        layout, frame, bounds, non_negative=non_negative, whole_numbers=whole_numbers
+        layout, frame, bounds, non_negative=non_negative, whole_numbers=whole_numbers, fenced=True
     )
 
 
