@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -90,6 +91,19 @@ def test_huge_polars_levels_stay_distinct():
     table = pl.from_pandas(clusters()).with_columns(code=pl.Series(codes))
     filled = mm.impute(table, categorical="code", random_seed=0)
     assert (filled["code"] - 2**62).to_list() == HIGH.tolist()
+
+
+@pytest.mark.parametrize("cells", [pd.array([2**62 + 1, None]), np.array([0.1, np.nan], "float16")])
+def test_a_constant_is_copied_exactly(cells):
+    with pytest.warns(mm.DataWarning, match="constant"):
+        filled = mm.impute(pd.DataFrame({"x": [1.5, 2.5], "same": cells}))
+    assert filled["same"].tolist() == [cells[0]] * 2
+
+
+@pytest.mark.parametrize("cells", [HIGH * 1.0, HIGH + 2.0], ids=["levels", "numbers"])
+def test_nan_in_an_arrow_column_is_a_gap(cells):
+    column = pd.arrays.ArrowExtensionArray(pa.array(np.where(GAPS, np.nan, cells)))
+    assert mm.impute(clusters().assign(w=column), random_seed=0)["w"].tolist() == cells.tolist()
 
 
 def test_draws_fit_a_narrow_dtype():

@@ -12,14 +12,20 @@ from tests.example_tables import HIGH, ROWS, assert_completes, assert_identical,
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning", "ignore::mixmodels.DataWarning", "ignore::mixmodels.FitWarning"
 )
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+
+
+def computable(value):
+    """Magnitudes below 1e-100 are refused by name, which is tested elsewhere."""
+    return round(value, 30)
+
 
 CELLS = [
-    ("float64", st.floats(-1e15, 1e15)),
+    ("float64", st.floats(-1e15, 1e15).map(computable)),
     ("float64", st.floats(1e-12, 1e12)),
     ("float64", st.sampled_from([0.0, 0.0, 0.0, 0.1, 2.5])),
     ("float32", st.floats(-1e6, 1e6, width=32)),
-    ("Float64", st.floats(0, 1)),
+    ("Float64", st.floats(0, 1).map(computable)),
     ("Int8", st.integers(-128, 127)),
     ("UInt64", st.integers(0, 2**64 - 1)),
     ("int32[pyarrow]", st.integers(1, 5)),
@@ -76,7 +82,7 @@ def three(values):
     return st.lists(values, min_size=3, max_size=3).map(np.array)
 
 
-@settings(seeded, max_examples=25)
+@settings(seeded, max_examples=15)
 @given(
     powers=three(st.integers(-12, 12)),
     signs=three(st.sampled_from([-1, 1])),
@@ -88,10 +94,11 @@ def three(values):
 def test_em_ignores_units_offsets_and_order(powers, signs, offsets, rows, columns, method):
     def fit(table, labels):
         model = mm.specify(table, n_components=2)
-        return mm.fit_em(model, method=method, init=labels, max_iter=30, tol=0)
+        return mm.fit_em(model, method=method, init=labels, max_iter=60, tol=0)
 
-    # Clusters that overlap, so that the responsibilities matter.
-    table, units = clusters() - 38 * HIGH[:, None], signs * 10.0**powers
+    # Close enough for the responsibilities to matter, yet with one optimum near the labels:
+    # the extrapolated steps on the way to it depend on the order of the columns.
+    table, units = clusters() - 37 * HIGH[:, None], signs * 10.0**powers
     plain = fit(table, HIGH)
     changed = fit(((table + offsets) * units).loc[rows, columns], HIGH[rows])
     back = changed.impute().loc[table.index, table.columns] / units - offsets

@@ -12,6 +12,7 @@ from mixmodels.inference.prediction import Averages, average, draw_completion
 from mixmodels.inference.sources import chunk_slices
 from mixmodels.inference.threads import map_threads
 from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.kinds import decoded
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.limits import Limits
 from mixmodels.tables.table import Table
@@ -36,10 +37,7 @@ def fill_table(table: Table, layout: Layout, limits: Limits, complete: Completer
     def fill_chunk(span: slice) -> dict[int, tuple[Array, Any]]:
         chunk = frame.iloc[span]
         values, codes = layout.encode(chunk, places)
-        gaps = {
-            own: chunk.iloc[:, place].isna().to_numpy(copy=True) for own, place in places.items()
-        }
-        gaps |= {own: np.isnan(values[:, j]) for j, own in enumerate(layout.numeric) if own in gaps}
+        gaps = {own: decoded(chunk.iloc[:, at]).isna().to_numpy() for own, at in places.items()}
         rows = np.flatnonzero(np.any(list(gaps.values()), axis=0))
         values, codes = complete(values[rows], codes[rows], rows + span.start)
         pieces = {}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Parameters
+from mixmodels.errors import DataError
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.results.answers import Answers, for_each_table
 from mixmodels.results.pooling import pool_results
@@ -63,12 +64,17 @@ class Imputations(Sequence[Any]):
         n_rows = len(self._incomplete.frame) if isinstance(self._incomplete, Table) else np.inf
         return pool_results([analysis(table) for table in self], n_rows, df, level)
 
+    def _frames(self) -> list[pd.DataFrame]:
+        if not isinstance(self._incomplete, Table):
+            raise DataError("These are lazy Dask tables. Compute or write each one in turn.")
+        return [Table.of(table).frame for table in self]
+
     def to_long(self, *, include_original: bool = True) -> pd.DataFrame:
         """The tables stacked as R's `mice::as.mids` reads them.
 
         `.imp` numbers the tables from 1, with 0 for the incomplete one, and `.id` the rows from 1.
         """
-        frames = [Table.of(table).frame for table in self]
+        frames = self._frames()
         frames = [self._incomplete.frame] * include_original + frames
         long, n_rows = pd.concat(frames, ignore_index=True), len(frames[0])
         long.insert(0, ".id", np.tile(np.arange(1, n_rows + 1), len(frames)))
@@ -79,7 +85,7 @@ class Imputations(Sequence[Any]):
         """One variable for each column, with dimensions (imputation, row)."""
         import xarray as xr
 
-        frames = [Table.of(table).frame for table in self]
+        frames = self._frames()
         names = plain_labels([*("imputation", "row"), *map(str, frames[0].columns)])[2:]
         variables = {
             name: (

@@ -27,10 +27,14 @@ _COUNTER_NAME = re.compile(
 
 
 def decoded(column: pd.Series) -> pd.Series:
-    """An Arrow dictionary column as its values, since Arrow can neither sort nor fill one."""
+    """The column without an Arrow dictionary, which cannot be sorted or filled, and with one kind
+    of gap: a nullable float column can hold a NaN that pandas does not count as missing."""
     arrow = getattr(column.dtype, "pyarrow_dtype", None)
     if isinstance(arrow, pa.DictionaryType):
         return column.astype(pd.ArrowDtype(arrow.value_type))
+    if column.dtype.kind == "f" and hasattr(column.dtype, "numpy_dtype"):
+        stray = np.isnan(as_numbers(column)) & column.notna().to_numpy()
+        return column.mask(stray) if stray.any() else column
     return column
 
 

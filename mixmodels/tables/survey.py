@@ -14,6 +14,7 @@ from mixmodels.tables.kinds import (
     MAX_LEVELS,
     NUMERIC,
     as_numbers,
+    decoded,
     detect_kind,
     holds_numbers,
     levels_of,
@@ -152,7 +153,7 @@ def survey(
             distinct = levels_of(column)
         _check_distinct(label, len(distinct), position in targets)
         if len(distinct) == 1:
-            constants[position] = distinct[0]
+            constants[position] = decoded(column).dropna().iloc[:1].tolist()[0]  # with every digit
             reasons[position] = "constant, so its gaps take its one value"
             if not detect or column.hasnans:
                 message = f"Column {label!r} is left out of the model: it is {reasons[position]}."
