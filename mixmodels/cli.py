@@ -146,8 +146,9 @@ def _impute(arguments: argparse.Namespace) -> None:
 
     from mixmodels.imputation import Imputer, prepare  # Numba, once the file is known to be good
 
-    # A column with no value at all is common in spreadsheets, and is carried through.
     frame = file.frame.copy()
+    frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows as people do
+    # A column with no value at all is common in spreadsheets, and is carried through.
     for position in np.flatnonzero(frame.isna().all().to_numpy()):
         frame.isetitem(position, frame.iloc[:, position].astype(object))
     dataset, limits = prepare(

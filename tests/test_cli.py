@@ -200,6 +200,11 @@ def test_an_error_is_one_message(run, flags, files, message):
     assert list(Path().iterdir()) == [Path("in.csv")]
 
 
+def test_rows_in_messages_count_from_one(run):
+    Path("in.csv").write_text("x,y\n1,2\n3,inf\n5,\n")
+    assert "'y' holds an infinite value in row 2" in run(status=1).err
+
+
 @pytest.mark.parametrize("flags", ["-m 0", "-m x", "--seed -1", "--bounds y", "--model other"])
 def test_a_bad_flag_is_named(run, flags):
     (line,) = run(flags, status=2).err.splitlines()
