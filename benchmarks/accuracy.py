@@ -67,15 +67,14 @@ def forest_imputer(kind: type = RandomForestRegressor, jobs: int = 1) -> Callabl
     )
 
 
-_MICE = f"fit <- mice(data.frame(x), m = {M}, maxit = 10, printFlag = FALSE, remove.collinear = FALSE)\n"
+_MICE = f"""fit <- mice(data.frame(x), m = {M}, maxit = 10, printFlag = FALSE)
+    result <- sapply(complete(fit, "all"), t)"""
 PEERS: dict[str, Method] = {
     "IterativeImputer": standardised(IterativeImputer(random_state=0)),
     "KNN": standardised(KNNImputer(n_neighbors=10, weights="distance")),
     "Random forest": forest_imputer(),
     "Extra trees": forest_imputer(ExtraTreesRegressor),
-    "mice pmm": lambda table: run_r(
-        "mice", _MICE + "result <- sapply(complete(fit, 'all'), t)", table
-    ),
+    "mice pmm": lambda table: run_r("mice", _MICE, table),
     "Amelia": lambda table: run_r(
         "Amelia", f"result <- sapply(amelia(x, m = {M}, p2s = 0)$imputations, t)", table
     ),

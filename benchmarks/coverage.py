@@ -30,7 +30,7 @@ def simulate(rng: np.random.Generator, n: int = 300) -> pd.DataFrame:
 
 
 def analysis(table: pd.DataFrame) -> tuple[list[float], list[float]]:
-    """The mean of y and its slope on x. The line is only an approximation, so its error is robust."""
+    """The mean of y and its slope on x. The line is not exact, so its error is a robust one."""
     x, y, n = table["x"] - table["x"].mean(), table["y"] - table["y"].mean(), len(table)
     slope = x @ y / (x @ x)
     return [table["y"].mean(), slope], [

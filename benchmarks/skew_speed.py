@@ -18,7 +18,7 @@ def _orthant(mean: Array, cov: Array) -> float:
 
 
 def _density_at_zero(mean: Array, cov: Array, fixed: list[int]) -> float:
-    """The density of the `fixed` coordinates at zero, times the chance that the rest are positive."""
+    """The density of the `fixed` coordinates at zero, times P(the rest are positive)."""
     rest, corner = np.setdiff1d(range(len(mean)), fixed), cov[np.ix_(fixed, fixed)]
     gain = np.linalg.solve(corner, cov[np.ix_(fixed, rest)]).T
     given = _orthant(

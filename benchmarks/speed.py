@@ -79,7 +79,8 @@ def em(quick: bool) -> Iterator[Row]:
             yield _row(work, ours, "scikit-learn", theirs, target, check)
             if not rate:
                 code = """z <- unmap(x[, 1]); y <- x[, -1]
-                    run <- function(n) system.time(meVVV(y, z, control = emControl(tol = 0, itmax = n)))[3]
+                    run <- function(n) system.time(
+                        meVVV(y, z, control = emControl(tol = 0, itmax = n)))[3]
                     result <- (run(12) - run(2)) / 10"""
                 found = run_r("mclust", code, np.column_stack([labels, table]))
                 yield _row(work, ours, "mclust", found if found is None else found[0], "", "")
@@ -89,7 +90,8 @@ def _bayesm(table: Array, n_components: int, sweeps: int) -> Array | None:
     """Its time for a sweep, and the log density of the table under its last draw."""
     code = f"""run <- function(n) system.time(fit <<- rnmixGibbs(
             list(y = x), list(ncomp = {n_components}), list(R = n, keep = n, nprint = 0))$nmix)[3]
-        short <- run(2); long <- min(run({sweeps} + 2), run({sweeps} + 2)); last <- fit$compdraw[[1]]
+        short <- run(2); long <- min(run({sweeps} + 2), run({sweeps} + 2))
+        last <- fit$compdraw[[1]]
         each <- sapply(last, function(k) prod(diag(k$rooti)) *
             exp(-rowSums((sweep(x, 2, k$mu) %*% k$rooti)^2) / 2) / (2 * pi)^(ncol(x) / 2))
         result <- c((long - short) / {sweeps}, mean(log(each %*% fit$probdraw[1, ])))"""

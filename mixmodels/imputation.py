@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Parameters, Seed
+from mixmodels.arrays import Array, Parameters, Seed
 from mixmodels.errors import DataWarning
 from mixmodels.inference.gibbs import run_chains
 from mixmodels.inference.search import start_chains
@@ -19,24 +19,40 @@ from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import StickBreakingPrior
 from mixmodels.results.answers import Answers, for_each_table
 from mixmodels.results.imputations import Imputations, draw_imputations
-from mixmodels.tables.layout import Layout
 from mixmodels.tables.limits import Bounds, Limits, limits_of
 from mixmodels.tables.survey import Columns
 
 _COMPONENTS, _CHAINS = 16, 4
-_MOST_SWEEPS, _FEWEST_SWEEPS = 600, 20
-_SWEEP_BUDGET = 2e10  # in units of `Mixture.row_cost`, for each chain
-_MOST_DRAWS = 60  # for each chain
+_MOST_SWEEPS, _FEWEST_SWEEPS = 900, 20
+_SWEEP_BUDGET = 1e10  # in units of `Mixture.sweep_cost`, for each chain
+_MOST_DRAWS = 100  # for each chain
+_FEW_VALUES = 10
 
 
-def _default_prior(layout: Layout) -> StickBreakingPrior:
+def _floors(dataset: Dataset) -> Array:
+    """A column of a few values h apart gets a variance of at least h**2 / (2 pi).
+
+    A component on one such value then has the density that its probability warrants. With less,
+    the components go to years or ratings, and none are left for the real structure.
+    """
+    floors = dataset.layout.floor.copy()
+    for j, column in enumerate(dataset.start_rows[0].T):
+        observed = column[~np.isnan(column)]
+        distinct = np.unique(observed)
+        if 1 < len(distinct) <= min(_FEW_VALUES, len(observed) // 3):
+            floors[j] = max(min(np.diff(distinct).min() ** 2 / (2 * np.pi), 0.3), floors[j])
+    return floors
+
+
+def _default_prior(dataset: Dataset) -> StickBreakingPrior:
     """Components that share their correlations borrow strength, which small tables need."""
-    p = len(layout.numeric)
+    variances = dataset.layout.scale**2
     return StickBreakingPrior(
         scale="full",
         shrinkage=0.3,
-        df=p + 16,
-        variance=tuple(0.3 * layout.scale**2),
+        df=len(variances) + 16,
+        variance=tuple(0.3 * variances),
+        min_variance=tuple(_floors(dataset) * variances),
     )
 
 
@@ -60,12 +76,12 @@ class Imputer:
         m: int = 1,
     ) -> "Imputer":
         """Sample the default mixture, or a named `model`, keeping at least `m` draws."""
-        prior = _default_prior(dataset.layout) if model is None else None
+        prior = _default_prior(dataset) if model is None else None
         mixture = build_mixture(
             model or "cluster_weighted", dataset.layout, n_components or _COMPONENTS, prior
         )
         # A large table pins the parameters down, so it needs fewer sweeps and fewer draws.
-        cost = dataset.n_rows * mixture.row_cost(exact=False)
+        cost = mixture.sweep_cost(dataset.n_rows)
         sweeps = int(np.clip(_SWEEP_BUDGET / cost, _FEWEST_SWEEPS, _MOST_SWEEPS))
         n_chains = _CHAINS if sweeps > _FEWEST_SWEEPS else 2
         draws = max(min(sweeps // 4, _MOST_DRAWS), -(-m // n_chains))

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError, FitWarning
 from mixmodels.fitting import objective_for
-from mixmodels.inference.search import search
+from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Dataset, Specification, specification_of
 from mixmodels.inference.threads import available_cores
 from mixmodels.kernels.records import PER_CLASS
@@ -116,7 +116,7 @@ def select(
     columns: Columns = None,
     categorical: Columns = None,
     target: Hashable | None = None,
-    n_init: int = 12,
+    n_init: int = DEFAULT_STARTS,
     cores: int | None = None,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -158,7 +158,7 @@ def select(
         if plan is not None
     ]
     found = iter(list(_in_parallel(tasks, dataset, cores, progressbar)))
-    fits = [plan and replace(next(found), _specification=plan) for plan in plans.values()]
+    fits = [replace(next(found), _specification=plan) if plan else None for plan in plans.values()]
     rows = [
         _row(name, code if p > 1 else code[0], count, fit)
         for (name, code, count), fit in zip(plans, fits, strict=True)

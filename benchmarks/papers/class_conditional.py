@@ -54,12 +54,8 @@ def tables(quick: bool) -> None:
         row = {"Missing": f"{rate:.0%}"}
         for j, name in enumerate(("Mean", "One centre", "Three centres")):
             row[name] = f"{mean_and_error(runs[:, j], 2)} [{published[j]:.2f}]"
-        rows.append(
-            row
-            | {
-                "Three over mean": f"{runs[:, 2].mean() / runs[:, 0].mean():.2f} [{published[2] / published[0]:.2f}]"
-            }
-        )
+        ratio = runs[:, 2].mean() / runs[:, 0].mean()
+        rows.append(row | {"Three over mean": f"{ratio:.2f} [{published[2] / published[0]:.2f}]"})
     show("Table 1: squared error for each missing cell", rows)
 
     pima = mm.datasets.load("pima_train"), mm.datasets.load("pima_test")

@@ -34,7 +34,8 @@ def _cwm(
 def _mice(tables: list[pd.DataFrame], method: str) -> list[pd.DataFrame]:
     """One imputation of each table, in one R process. Empty if mice is not installed."""
     code = f"""parts <- split(data.frame(x), rep(1:{len(tables)}, each = {len(tables[0])}))
-        result <- sapply(parts, function(part) t(complete(mice(part, 1, "{method}", printFlag = FALSE))))"""
+        fill <- function(part) t(complete(mice(part, 1, "{method}", printFlag = FALSE)))
+        result <- sapply(parts, fill)"""
     found = run_r("mice", code, np.concatenate(tables))
     filled = [] if found is None else found.reshape(-1, *tables[0].shape)
     return [pd.DataFrame(each, columns=tables[0].columns) for each in filled]

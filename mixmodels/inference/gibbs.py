@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 
 import numpy as np
 from tqdm import tqdm
@@ -123,7 +124,7 @@ def run_chains(
         with tqdm(total=len(slots), desc="Sampling", unit="sweep", disable=not progressbar) as bar:
             while done < len(slots):
                 todo, began = slots[done : done + batch], time.perf_counter()
-                map_threads(lambda chain, todo=todo: chain.advance(todo), chains, cores)
+                map_threads(methodcaller("advance", todo), chains, cores)
                 done += len(todo)
                 bar.update(len(todo))
                 pace = _ROUND_SECONDS / (time.perf_counter() - began)

@@ -1,5 +1,7 @@
 """The search for the best sound optimum: many short runs of EM, and a few long ones."""
 
+from operator import methodcaller
+
 import numpy as np
 
 from mixmodels.arrays import Parameters
@@ -22,18 +24,17 @@ def _race(
     """Successive halving. Runs that collapse in the last stretch give way to the next best."""
     mixture = starts.mixture
     # Threads only pay where a pass outweighs the M-step, which holds the GIL.
-    cores = None if starts.source.n_rows * mixture.row_cost() > 3e6 else 1
+    cores = None if starts.source.n_rows * mixture.family.row_cost(exact=True) > 3e6 else 1
     waiting = [Climb(mixture, starts.source, objective, point) for point in points]
     count = len(waiting)
     for passes, share in _STAGES:
-        stop = min(passes, max_iter)
-        map_threads(lambda climb, stop=stop: climb.run(stop, tol), waiting[:count], cores)
+        map_threads(methodcaller("run", min(passes, max_iter), tol), waiting[:count], cores)
         waiting[:count] = sorted(waiting[:count], key=lambda climb: climb.rank, reverse=True)
         count = max(round(count * share), _FINALISTS)
     finished: list[Climb] = []
     while waiting and all(climb.point.degenerate for climb in finished):
         batch, waiting = waiting[:_FINALISTS], waiting[_FINALISTS:]
-        finished += map_threads(lambda climb: climb.run(max_iter, tol), batch, cores)
+        finished += map_threads(methodcaller("run", max_iter, tol), batch, cores)
         waiting = [climb for climb in waiting if not climb.point.degenerate]
     return max(finished, key=lambda climb: climb.rank)
 

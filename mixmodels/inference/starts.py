@@ -1,7 +1,8 @@
 """Starting points from partitions of the rows.
 
 No one kind of partition suffices. On crabs the clusters differ along the thinnest axes, which
-only k-means on sphered data sees; elsewhere plain k-means or a random partition does better.
+only k-means on sphered data sees; elsewhere plain k-means, slices or a random
+partition do better.
 """
 
 from functools import cached_property
@@ -15,7 +16,7 @@ from mixmodels.inference.sources import MemorySource
 from mixmodels.kernels.records import Predictions
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures.catalogue import single_normal
-from mixmodels.mixtures.mixture import Mixture
+from mixmodels.mixtures.mixture import Mixture, pin_labels
 from mixmodels.mixtures.parts import Objective
 from mixmodels.tables.patterns import group_rows
 
@@ -49,8 +50,13 @@ class Starts:
             filled[missing] = self._predict(single, climb.point.params).means[missing]
         return filled
 
-    def _predict(self, mixture: Mixture, params: Parameters) -> Predictions:
-        rows, order = group_rows(self.values, self.codes)
+    def _predict(
+        self, mixture: Mixture, params: Parameters, labels: Array | None = None
+    ) -> Predictions:
+        params, codes = (
+            (params, self.codes) if labels is None else pin_labels(params, self.codes, labels)
+        )
+        rows, order = group_rows(self.values, codes)
         out = mixture.new_predictions(len(order))
         mixture.family.predict(rows, params, mixture.layout.unbounded, out)
         return Predictions(*(array[np.argsort(order)] for array in out))
@@ -83,17 +89,27 @@ class Starts:
         return mixture.from_partition(stats, lean=members @ (filled - means[labels]) ** 3)
 
     def from_labels(self, labels: Array) -> Parameters:
-        return self._from_labels(self.mixture, self.filled, labels)
+        """A start that honours given labels: gaps are filled from each row's own group."""
+        guide, filled, missing = self.mixture.for_starts(), self.filled, np.isnan(self.values)
+        for _ in range(3 if missing.any() else 0):
+            means = self._predict(guide, self._from_labels(guide, filled, labels), labels).means
+            filled = np.where(missing, means, filled)
+        return self._from_labels(self.mixture, filled, labels)
 
     def make(
         self, number: int, rng: np.random.Generator, n_groups: int | None = None
     ) -> Parameters:
         """The start of this number in a fixed cycle of kinds, largest component first."""
         n_groups = min(n_groups or self.mixture.n_components, len(self.values))
-        view, rounds = [(1, 10), (0, 10), (None, 0), (0, 10), (1, 0), (0, 10)][number % 6]
-        if view is None:
-            labels = rng.permutation(len(self.values)) % n_groups
+        (sphered, plain), n_rows = self._views, len(self.values)
+        kind = number % 10
+        if kind == 2:
+            labels = rng.permutation(n_rows) % n_groups
+        elif kind in (4, 8):  # slices across a random direction, equal or roughly so
+            ranks = np.argsort(np.argsort(plain @ rng.standard_normal(plain.shape[1])))
+            shares = rng.dirichlet(np.full(n_groups, 1e4 if kind == 4 else 3.0))
+            labels = np.searchsorted(np.cumsum(shares)[:-1] * n_rows, ranks)
         else:
-            labels = _k_means(self._views[view], n_groups, rounds, rng)
+            labels = _k_means(sphered if kind % 2 else plain, n_groups, 0 if kind == 6 else 10, rng)
         by_size = np.argsort(-np.bincount(labels, minlength=n_groups), kind="stable")
-        return self.from_labels(np.argsort(by_size)[labels])
+        return self._from_labels(self.mixture, self.filled, np.argsort(by_size)[labels])

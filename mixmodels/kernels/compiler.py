@@ -10,9 +10,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_njit: Any = numba.njit
+# A literal passed to a function compiles it once more, and a signed index is checked for a sign.
+signed: Any = np.int64
+unsigned: Any = np.uint64
 
 # Infinities and NaN keep their meaning: only fused multiply-adds are allowed.
 _OPTIONS: dict[str, Any] = {
@@ -54,27 +60,30 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     root = _cache_root()
     if root is None:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, _njit(**_OPTIONS)(function))
     config: Any = numba.config
     users_folder = config.CACHE_DIR
     config.CACHE_DIR = str(root / _fingerprint(function.__module__.rpartition(".")[2]))
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, _njit(cache=True, **_OPTIONS)(function))
     finally:
         config.CACHE_DIR = users_folder
 
 
+def _internal(function: Function, **options: Any) -> Function:
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
+    return _internal(function, _nrt=True)
 
 
 def leaf(function: Function) -> Function:
     """As `inner`, for a function that allocates nothing and so need not count references."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return _internal(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
     """As `leaf`, for one so small and so often called that the call would dominate."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    return _internal(function, _nrt=False, forceinline=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.bounded import bounded_moments
-from mixmodels.kernels.compiler import kernel, leaf
+from mixmodels.kernels.compiler import kernel, leaf, signed, unsigned
 from mixmodels.kernels.lanes import WIDTH, load, splat, store
 from mixmodels.kernels.records import GaussianState, Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics, new_statistics
@@ -88,7 +88,7 @@ def expected_statistics(rows: Rows, state: GaussianState) -> Statistics:
     counts, total = new_vectors(blocks), new_vectors(blocks * stride)
     scatter, levels = new_vectors(blocks * stride * stride), new_vectors(n_levels * blocks)
     stats = new_statistics(state.mu, n_levels)
-    pattern, loglik = np.int64(0), 0.0
+    pattern, loglik = signed(0), 0.0
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = score_tile(rows, first, count, pattern, work)
@@ -129,7 +129,7 @@ def _draw_tile(
     n_components, p = mu.shape
     completed, columns = latents.completed, rows.columns
     for t in range(count):
-        row, pattern = np.uint64(first + t), work.pattern[t]
+        row, pattern = unsigned(first + t), work.pattern[t]
         # Counting, unlike stopping at the first hit, leaves no branch to mispredict.
         rest, k = rng.random(), 0
         for other in range(n_components - 1):
@@ -140,7 +140,7 @@ def _draw_tile(
             completed[row, j] = rows.values[row, j]
         for i in range(p - rows.n_missing[pattern], p):
             column = np.uint16(columns[pattern, i])
-            shift = work.residual[np.uint64(((k >> 3) * TILE + t) * work.stride + column), k & 7]
+            shift = work.residual[unsigned(((k >> 3) * TILE + t) * work.stride + column), k & 7]
             completed[row, column] = mu[k, column] + shift
         perturb(rows, pattern, row, k, work.factor_at[t], work, completed, rng)
 
@@ -153,7 +153,7 @@ def draw_rows(
     n_levels = len(state.log_levels)
     work = new_workspace(rows, len(state.mu), n_levels)
     pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
-    pattern, loglik = np.int64(0), 0.0
+    pattern, loglik = signed(0), 0.0
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = score_tile(rows, first, count, pattern, work)
@@ -171,7 +171,7 @@ def predict_rows(rows: Rows, state: GaussianState, bounds: Array, out: Predictio
     n_components, p = state.mu.shape
     work = new_workspace(rows, n_components, len(state.log_levels))
     pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
-    pattern = np.int64(0)
+    pattern = signed(0)
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = score_tile(rows, first, count, pattern, work)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel, leaf
+from mixmodels.kernels.compiler import inner, kernel, leaf, signed, unsigned
 from mixmodels.kernels.lanes import WIDTH, exp, load, log, maximum, splat, store, sum_of_lanes
 from mixmodels.kernels.records import GaussianState, Latents, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics, new_statistics
@@ -50,10 +50,10 @@ def _new_batch(work: Workspace, n_components: int) -> Batch:
                 whitener[k, i, j] = work.whitener[(k // WIDTH * stride + i) * stride + j, k % WIDTH]
     return Batch(
         new_vectors(stride * GROUPS),
-        new_vectors(np.int64(GROUPS)),
+        new_vectors(signed(GROUPS)),
         new_vectors(n_components * stride * GROUPS),
         new_vectors(n_components * GROUPS),
-        new_vectors(np.int64(1)),
+        new_vectors(signed(1)),
         whitener,
         new_vectors(work.blocks * stride * stride),
     )
@@ -62,7 +62,7 @@ def _new_batch(work: Workspace, n_components: int) -> Batch:
 @leaf
 def _start_run(rows: Rows, pattern: int, work: Workspace, batch: Batch) -> None:
     """Factor the pattern, and find the slopes -inv(Q[m, m]) Q[m, o]."""
-    factor_pattern(rows, pattern, np.int64(0), work)
+    factor_pattern(rows, pattern, signed(0), work)
     m, stride, columns = rows.n_missing[pattern], work.stride, rows.columns
     o = rows.values.shape[1] - m
     for block in range(work.blocks):
@@ -95,7 +95,7 @@ def _score(
         batch.present[t >> 3, t & 7] = 1.0 if t < count else 0.0
     for j in range(p):
         for t in range(count):
-            cells[np.uint64(j * GROUPS + (t >> 3)), t & 7] = rows.values[np.uint64(first + t), j]
+            cells[unsigned(j * GROUPS + (t >> 3)), t & 7] = rows.values[unsigned(first + t), j]
     for k in range(n_components):
         here, block, lane = k * stride * GROUPS, k >> 3, k & 7
         for j in range(p):
@@ -105,7 +105,7 @@ def _score(
         for i in range(m):
             r0 = r1 = r2 = r3 = splat(0.0)
             for j in range(p - m):
-                slope = batch.slopes[np.uint64((block * stride + i) * stride + j), lane]
+                slope = batch.slopes[unsigned((block * stride + i) * stride + j), lane]
                 at = here + columns[pattern, j] * GROUPS
                 r0, r1 = r0 + slope * load(residual, at), r1 + slope * load(residual, at + 1)
                 r2, r3 = r2 + slope * load(residual, at + 2), r3 + slope * load(residual, at + 3)
@@ -118,7 +118,7 @@ def _score(
         for i in range(0, stride, 2):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             for j in range(i + 2):
-                a, b = whitener[k, np.uint64(i), j], whitener[k, np.uint64(i + 1), j]
+                a, b = whitener[k, unsigned(i), j], whitener[k, unsigned(i + 1), j]
                 at = here + j * GROUPS
                 r0, r1 = load(residual, at), load(residual, at + 1)
                 r2, r3 = load(residual, at + 2), load(residual, at + 3)
@@ -242,7 +242,7 @@ def _draw(
     n_components, p = mu.shape
     m, columns, completed = rows.n_missing[pattern], rows.columns, latents.completed
     for t in range(count):
-        row, group, lane = np.uint64(first + t), t >> 3, t & 7
+        row, group, lane = unsigned(first + t), t >> 3, t & 7
         rest, k = rng.random(), 0
         for other in range(n_components - 1):
             rest -= batch.responsibility[other * GROUPS + group, lane]
@@ -252,9 +252,9 @@ def _draw(
             completed[row, j] = rows.values[row, j]
         for i in range(m):
             column = np.uint16(columns[pattern, p - m + i])
-            shift = batch.residual[np.uint64((k * work.stride + column) * GROUPS + group), lane]
+            shift = batch.residual[unsigned((k * work.stride + column) * GROUPS + group), lane]
             completed[row, column] = mu[k, column] + shift
-        perturb(rows, pattern, row, k, np.int64(0), work, completed, rng)
+        perturb(rows, pattern, row, k, signed(0), work, completed, rng)
 
 
 @kernel

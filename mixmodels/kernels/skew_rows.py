@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import kernel, leaf
+from mixmodels.kernels.compiler import kernel, leaf, signed
 from mixmodels.kernels.matrices import factor_in_place
 from mixmodels.kernels.normal import draw_above, log_cdf
 from mixmodels.kernels.records import Latents, Predictions, Rows, SkewState
@@ -88,7 +88,7 @@ def draw_rows(
             normalise(weights)
             if len(out.log_density):
                 predict_row(rows, row, state, given, weights, candidates, no_spread, bounds, out)
-            rest, k = rng.random() - weights[0], np.int64(0)
+            rest, k = rng.random() - weights[0], signed(0)
             while rest >= 0.0 and k < n_components - 1:
                 k += 1
                 rest -= weights[k]

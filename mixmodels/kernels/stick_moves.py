@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel, leaf
+from mixmodels.kernels.compiler import inner, kernel, leaf, signed
 from mixmodels.kernels.components import (
     conditional_means,
     conditional_scatter,
@@ -176,7 +176,7 @@ def _split_or_merge(
     labels, n, p = latents.labels, len(latents.labels), len(prior.mean)
     one = int(rng.random() * n)
     two = (one + 1 + int(rng.random() * (n - 1))) % n
-    kept, other = np.int64(labels[one]), np.int64(labels[two])
+    kept, other = signed(labels[one]), signed(labels[two])
     splitting, rank = kept == other, 0
     for k in range(len(count) if splitting else other + 1):
         if count[k] == 0.0 or (k == other and not splitting):

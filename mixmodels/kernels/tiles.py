@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inlined, inner, leaf
+from mixmodels.kernels.compiler import inlined, inner, leaf, signed, unsigned
 from mixmodels.kernels.lanes import (
     WIDTH,
     exp,
@@ -101,7 +101,7 @@ def gram_entry(buffer: Array, at: int, size: int, i: int, j: int) -> Any:
 def new_vectors(count: int) -> Array:
     """Zeroed vectors that start on a cache line."""
     spare = np.zeros((count + 1) * WIDTH)
-    skip = -(np.int64(spare.ctypes.data) // 8) % WIDTH
+    skip = -(signed(spare.ctypes.data) // 8) % WIDTH
     return spare[skip : skip + count * WIDTH].reshape((count, WIDTH))
 
 
@@ -148,11 +148,11 @@ def pack(log_weights: Array, log_levels: Array, mu: Array, cov: Array, work: Wor
                 work.mean[block * stride + i, lane] = mu[k, i]
                 for j in range(i + 1):
                     factor[i * (i + 1) // 2 + j, lane] = cov[k, i, j]
-        store(work.offset, block, load(work.offset, block) - invert_factor(factor, np.int64(0), p))
+        store(work.offset, block, load(work.offset, block) - invert_factor(factor, signed(0), p))
         corner = block * stride * stride
         for i in range(p):
             for j in range(i + 1):
-                entry = gram_entry(factor, np.int64(0), p, i, j)
+                entry = gram_entry(factor, signed(0), p, i, j)
                 store(work.precision, corner + i * stride + j, entry)
                 store(work.precision, corner + j * stride + i, entry)
                 store(work.whitener, corner + i * stride + j, load(factor, i * (i + 1) // 2 + j))
@@ -192,7 +192,7 @@ def perturb(
         noise = rng.standard_normal()
         for j in range(i + 1):
             column = np.uint16(columns[pattern, o + j])
-            completed[row, column] += work.factor[np.uint64(at + j), k & 7] * noise
+            completed[row, column] += work.factor[unsigned(at + j), k & 7] * noise
         at += i + 1
 
 

@@ -67,9 +67,10 @@ class Mixture:
     def has_cheap_density(self) -> bool:
         return len(self.layout.numeric) <= self.family.max_cheap_columns
 
-    def row_cost(self, exact: bool = True) -> float:
-        """Roughly the arithmetic that one row takes under one set of parameters."""
-        return self.family.row_cost(exact)
+    def sweep_cost(self, n_rows: int) -> float:
+        """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
+        matrices = 20 * self.n_components * len(self.layout.numeric) ** 3
+        return n_rows * self.family.row_cost(exact=False) + matrices
 
     def for_starts(self) -> "Mixture":
         """This mixture, or one of normals where its own EM is too slow to screen starts with."""
@@ -175,6 +176,13 @@ class Mixture:
         names = self.layout.names
         coords = {"component": range(self.n_components), "column": names, "column_": names}
         return coords | self.law.coordinates() | self.categorical.coordinates()
+
+
+def pin_labels(params: Parameters, codes: Array, labels: Array) -> tuple[Parameters, Array]:
+    """Fix each row's label, by one more categorical column whose level only that label allows."""
+    pins = np.where(np.eye(len(params["log_weights"]), dtype=bool), 0.0, -1e300)
+    pinned = params | {"log_levels": np.vstack([params["log_levels"], pins])}
+    return pinned, np.column_stack([codes, labels + len(params["log_levels"])])
 
 
 def permute_components(params: Parameters, order: Array) -> Parameters:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.components import cholesky_each
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.weights import log_shares
 
@@ -14,7 +13,9 @@ def to_roots(mixture: Mixture, params: Parameters) -> Array:
         if name.startswith("log_"):
             value = np.exp(value / 2)
         elif name == mixture.family.matrix:
-            value = cholesky_each(value)
+            # Unlike a Cholesky factor, the symmetric root does not depend on the columns' order.
+            variances, axes = np.linalg.eigh(value)
+            value = axes * np.sqrt(np.abs(variances))[:, None, :] @ axes.swapaxes(1, 2)
         elif name in ("concentration", "shared_scale"):  # the next M-step sets these
             continue
         pieces.append(value.ravel())

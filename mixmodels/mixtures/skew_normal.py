@@ -116,8 +116,10 @@ class SkewNormalFamily(InverseWishartFamily):
         return skew_components.skew_statistics(SkewState(**params), latents)
 
     def run_chain(self, run: CompiledRun) -> None:
-        state, priors = SkewState(**run.params), (self.prior, self.skew_precision)
-        skew_chain.run_sweeps(run.rows, state, run.latents, *priors, *run.rest)
+        state = SkewState(**run.params)
+        skew_chain.run_sweeps(
+            run.rows, state, run.latents, self.prior, self.skew_precision, *run.rest
+        )
 
     def row_cost(self, exact: bool) -> float:
         p = len(self.layout.numeric)

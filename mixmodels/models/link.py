@@ -14,6 +14,7 @@ from mixmodels.inference.search import chain_start
 from mixmodels.inference.specification import Specification
 from mixmodels.inference.starts import Starts
 from mixmodels.kernels.records import Latents
+from mixmodels.mixtures.mixture import pin_labels
 from mixmodels.mixtures.weights import safe_log
 from mixmodels.results.conversion import Cells
 
@@ -146,10 +147,8 @@ class Link:
             values = latents.completed if "y_unobserved" in held else values
             for column, j, _ in self.gaps:
                 codes[:, j] = (latents.codes if column.unobserved in held else codes)[:, j]
-            if "z" in held:  # a further column, whose level only the row's own component allows
-                pins = np.where(np.eye(mixture.n_components, dtype=bool), 0.0, -1e300)
-                seen = np.column_stack([codes, latents.labels + len(params["log_levels"])])
-                given = params | {"log_levels": np.vstack([params["log_levels"], pins])}
+            if "z" in held:
+                given, seen = pin_labels(params, codes, latents.labels)
         drawn = draw_latents(mixture, given, values, seen, rng, latents)
         levels = mixture.categorical.draw_codes(params["log_levels"], drawn.labels, rng)
         return drawn._replace(codes=np.where(codes < 0, levels, codes))

@@ -22,7 +22,7 @@ def log_diagonal(roots: Any) -> Any:
 
 
 def invert_lower(roots: Any, size: int) -> Any:
-    return pt.linalg.solve_triangular(roots, np.eye(size), lower=True, b_ndim=2)
+    return pt.linalg.solve_triangular(roots, pt.as_tensor(np.eye(size)), lower=True, b_ndim=2)
 
 
 class CholeskyTransform(Transform):

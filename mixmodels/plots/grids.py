@@ -16,7 +16,7 @@ from mixmodels.tables.table import Table
 
 MOST_POINTS = 5000
 _MARGIN = 0.12
-# Roughly the arithmetic that one panel may take, in units of `Mixture.row_cost`.
+# Roughly the arithmetic that one panel may take, in units of `Family.row_cost`.
 _BUDGET, _FEWEST_DRAWS, _MOST_DRAWS = 1e9, 20, 100
 
 
@@ -57,7 +57,9 @@ def marginal(fit: Fit, points: Mapping[int, Array]) -> Averages:
     for place, numbers in points.items():
         values[:, place] = layout.standardise(numbers.ravel(), place)
     codes = np.full((n_rows, len(layout.categorical)), -1, np.int32)
-    count = np.clip(_BUDGET / (n_rows * mixture.row_cost()), _FEWEST_DRAWS, _MOST_DRAWS)
+    count = np.clip(
+        _BUDGET / (n_rows * mixture.family.row_cost(exact=True)), _FEWEST_DRAWS, _MOST_DRAWS
+    )
     return average(mixture, fit._some_draws(int(count)), values, codes, layout.unbounded, True)
 
 

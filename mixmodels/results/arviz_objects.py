@@ -13,7 +13,7 @@ with warnings.catch_warnings():
 _USES_DATATREE = not az.__version__.startswith("0.")
 
 
-def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+def make_idata(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(dict(groups)) if _USES_DATATREE else az.InferenceData(**groups)
 
 
@@ -27,7 +27,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
         groups = groups or {"posterior": idata.to_dataset()}
     elif callable(getattr(idata, "groups", None)):
-        groups = {name: idata[name] for name in idata.groups()}  # noqa: SIM118
+        groups = {name: idata[name] for name in idata.groups()}
     else:
         raise TypeError(f"Expected an ArviZ object or a Posterior, not a {type(idata).__name__}.")
     if "posterior" not in groups:

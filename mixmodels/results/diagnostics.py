@@ -94,16 +94,17 @@ def _verdict(table: pd.DataFrame, limit: float, jointly_apart: bool, n_draws: in
     apart = list(table.index[~(table["r_hat"] <= limit)])
     slow = list(table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) >= _FEWEST_DRAWS)])
     if apart or jointly_apart:
+        subject = ", ".join(apart) or "the parameters jointly"
         return (
-            f"Not converged: the chains disagree on {', '.join(apart) or 'the parameters jointly'}, "
-            "even with labels aligned. Draw and tune for longer. If they still disagree, they are "
+            f"Not converged: the chains disagree on {subject}, "
+            "even with labels aligned. Sample with a larger thin=. If they still disagree, they are "
             "in different modes: compare their log likelihoods, try fewer components, or start "
             "from the best estimate with init=mm.fit_em(model, method='map')."
         )
     if slow:
         return (
             f"Not converged: there are too few effective draws of {', '.join(slow)}. "
-            f"Sample again with draws={5 * n_draws} or more."
+            f"Sample again with a larger thin=, or with draws={10 * n_draws}."
         )
     return "Converged: the chains agree, and have enough effective draws."
 

@@ -130,8 +130,8 @@ class Estimate(Fit):
 
     def _headline(self) -> list[str]:
         state = "converged" if self.converged else "not converged"
+        state += f" after {self.n_iter} passes" + ", degenerate" * self.degenerate
         return [
-            f"{self.method.upper()}, covariance {self.covariance}, {state} after {self.n_iter} passes"
-            + (", degenerate" if self.degenerate else ""),
+            f"{self.method.upper()}, covariance {self.covariance}, {state}",
             f"Log likelihood {self.loglik:.2f}, {self.n_parameters} parameters, BIC {self.bic:.2f}",
         ]

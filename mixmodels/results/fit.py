@@ -90,7 +90,7 @@ class Fit(ABC):
         exact = density or mixture.has_cheap_density or len(self._some_draws(2)) == 1
         exact &= mixture.has_exact_density
         n_rows = len(rows.frame) if isinstance(rows, Table) else self._specification.dataset.n_rows
-        cost = max(n_rows, 1) * mixture.row_cost(exact)
+        cost = max(n_rows, 1) * mixture.family.row_cost(exact)
         draws = self._some_draws(max(int(_BUDGET / cost), _FEWEST_DRAWS), aligned)
         return Answers(mixture, draws, exact)
 

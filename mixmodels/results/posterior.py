@@ -210,7 +210,7 @@ class Posterior(Fit):
             stats["loglik"] = (), loglik
         if self._mixture.is_truncated:
             variables["n_occupied"] = stats["n_occupied"]
-        found = {"posterior": variables, "sample_stats": stats}
+        found: dict[str, Any] = {"posterior": variables, "sample_stats": stats}
         if self._pointwise_is_cheap if log_likelihood is None else log_likelihood:
             found["log_likelihood"] = {"y": (("row",), self._pointwise_loglik)}
         if posterior_predictive:

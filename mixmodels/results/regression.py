@@ -76,7 +76,7 @@ def predict_outputs(
     hide, (_, outputs) = output_positions(mixture), _split_columns(mixture)
     places = {own: place for own, place in layout.locate(table).items() if own not in hide}
     values, codes = layout.encode(table.frame, places)
-    picks = np.arange(count) * len(answers.draws) // count
+    picks = [number * len(answers.draws) // count for number in range(count)]
     draws = np.stack(
         [draw_latents(mixture, answers.draws[i], values, codes, rng).completed for i in picks]
     )

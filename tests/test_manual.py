@@ -1,0 +1,84 @@
+"""Everything that the manual shows must run: notebooks, code blocks and benchmarks."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+
+from notebooks.run import NOTEBOOKS, execute
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BENCHMARKS = [
+    "accuracy ours",
+    "coverage",
+    "papers",
+    "scale",
+    "skew_speed",
+    "speed em gibbs command",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"MPLBACKEND": "agg", "PATH": path}
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_code_blocks_run(page, tmp_path):
+    """A page's Python runs first, and makes the files that its commands read."""
+    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    for block in blocks(page, "(?:sh|bash)"):
+        if block.startswith("mixmodels "):
+            run(["bash", "-ec", block], tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run(path):
+    outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_benchmarks_run_in_quick_mode(name):
+    module, *parts = name.split()
+    table = run([sys.executable, "-m", f"benchmarks.{module}", *parts, "--quick"], ROOT)
+    assert "| --- |" in table
+    assert "nan" not in table.lower().split()
+
+
+def test_the_demo_is_the_readmes_example():
+    assert (
+        blocks(ROOT / "README.md", "python")[0] in (ROOT / "examples" / "airquality.py").read_text()
+    )
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_stored_outputs_are_complete_and_clean(path):
+    for cell in nbformat.read(path, as_version=4).cells:
+        assert cell.cell_type == "markdown" or cell.execution_count
+        for output in cell.get("outputs", []):
+            assert output.get("name") != "stderr"
+            assert not re.search(r"site-packages|\r", str(output.get("text", "")))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
