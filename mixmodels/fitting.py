@@ -19,7 +19,7 @@ from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
 from mixmodels.results.posterior import STORED_VALUES, Posterior
 
-_THINNING_BUDGET = 6e7  # for each draw, in units of `Mixture.sweep_cost`
+_THINNING_BUDGET = 6e7  # for each draw, in units of `Specification.sweep_cost`
 
 
 def _start_from_estimate(specification: Specification, estimate: Estimate) -> Parameters:
@@ -187,7 +187,7 @@ def sample(
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
     running = start_chains(specification, chains, draws, rng, given, keep, cores)
     if thin is None:
-        affordable = _THINNING_BUDGET // mixture.sweep_cost(dataset.n_rows)
+        affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
     posterior = Posterior(specification, run_chains(running, tune, thin, cores, progressbar))
     posterior._warn_if_truncated()

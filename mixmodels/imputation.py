@@ -14,7 +14,7 @@ from mixmodels.errors import DataWarning
 from mixmodels.inference.gibbs import run_chains
 from mixmodels.inference.search import start_chains
 from mixmodels.inference.specification import Dataset, Specification
-from mixmodels.mixtures.catalogue import build_mixture, check_count
+from mixmodels.mixtures.catalogue import check_count
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import StickBreakingPrior
 from mixmodels.results.answers import Answers, for_each_table
@@ -24,7 +24,7 @@ from mixmodels.tables.survey import Columns
 
 _COMPONENTS, _CHAINS = 16, 4
 _MOST_SWEEPS, _FEWEST_SWEEPS = 900, 20
-_SWEEP_BUDGET = 1e10  # in units of `Mixture.sweep_cost`, for each chain
+_SWEEP_BUDGET = 1e10  # in units of `Specification.sweep_cost`, for each chain
 _MOST_DRAWS = 100  # for each chain
 _FEW_VALUES = 10
 
@@ -77,17 +77,17 @@ class Imputer:
     ) -> "Imputer":
         """Sample the default mixture, or a named `model`, keeping at least `m` draws."""
         prior = _default_prior(dataset) if model is None else None
-        mixture = build_mixture(
-            model or "cluster_weighted", dataset.layout, n_components or _COMPONENTS, prior
-        )
+        name, count = model or "cluster_weighted", n_components or _COMPONENTS
+        specification = Specification.build(name, dataset, count, prior)
         # A large table pins the parameters down, so it needs fewer sweeps and fewer draws.
-        cost = mixture.sweep_cost(dataset.n_rows)
-        sweeps = int(np.clip(_SWEEP_BUDGET / cost, _FEWEST_SWEEPS, _MOST_SWEEPS))
+        sweeps = int(
+            np.clip(_SWEEP_BUDGET / specification.sweep_cost, _FEWEST_SWEEPS, _MOST_SWEEPS)
+        )
         n_chains = _CHAINS if sweeps > _FEWEST_SWEEPS else 2
         draws = max(min(sweeps // 4, _MOST_DRAWS), -(-m // n_chains))
-        chains = start_chains(Specification(mixture, dataset), n_chains, draws, rng)
+        chains = start_chains(specification, n_chains, draws, rng)
         kept = run_chains(chains, tune=sweeps // 3, thin=max(sweeps * 2 // 3 // draws, 1))
-        return cls(mixture, kept.pick(), limits)
+        return cls(specification.mixture, kept.pick(), limits)
 
     def impute(self, rows: Any) -> Any:
         """Fill a `Table` or a Dask collection with conditional means."""

@@ -18,7 +18,7 @@ from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Dataset, Specification, specification_of
 from mixmodels.inference.threads import available_cores
 from mixmodels.kernels.records import PER_CLASS
-from mixmodels.mixtures.catalogue import build_mixture, check_count, recipe_of
+from mixmodels.mixtures.catalogue import check_count, recipe_of
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
@@ -143,11 +143,7 @@ def select(
         wanted = own if covariance is None or len(own) == 1 else as_labels(covariance)
         for count in counts:
             fits_in = count <= dataset.n_rows
-            plan = (
-                Specification(build_mixture(name, dataset.layout, count), dataset)
-                if fits_in
-                else None
-            )
+            plan = Specification.build(name, dataset, count) if fits_in else None
             plans |= {(name, canonical_code(str(code), p), count): plan for code in wanted}
     streams = np.random.default_rng(random_seed).spawn(len(plans))
     tasks = [

@@ -13,6 +13,7 @@ import mixmodels as mm
 
 MEAN = np.array([0.5, -1.0])
 VARIANCE = np.array([1.0, 0.5])
+CORRELATION = np.array([[1.0, -0.4], [-0.4, 1.0]])
 DF, SCALE_DF, MEAN_SD, SKEW_SD, SHRINKAGE = 5.5, 4.5, 1.3, 1.5, 0.7
 WEIGHT_COUNT, CLASS_COUNT, LEVEL_COUNT, GAMMA = 0.8, 1.5, 0.7, (2.0, 1.5)
 N_ROWS = 8
@@ -53,7 +54,7 @@ class Case:
         shared["weight_count"] = WEIGHT_COUNT
         if self.scale == "fixed":
             return mm.NormalInverseWishartPrior(
-                shrinkage=SHRINKAGE, class_count=CLASS_COUNT, **shared
+                shrinkage=SHRINKAGE, class_count=CLASS_COUNT, correlation=CORRELATION, **shared
             )
         shared |= {"mean_sd": MEAN_SD, "scale_df": SCALE_DF}
         return (
@@ -87,7 +88,7 @@ class Case:
 
     def _common_scale(self, state):
         if self.scale == "fixed":
-            return np.diag(DF * VARIANCE)
+            return DF * np.sqrt(np.outer(VARIANCE, VARIANCE)) * CORRELATION
         return 2 * state["B"] if self.scale == "full" else np.diag(state["delta"])
 
     def _centre_cov(self, matrix):

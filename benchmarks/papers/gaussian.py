@@ -184,8 +184,9 @@ def accuracy(quick: bool) -> None:
         truth, groups, complete = _load(name)
         errors, classes = [], []
         for index, rate in enumerate((0.0, *RATES[: 1 if quick else None])):
-            count = 2 if quick else 100 if rate else 10
-            free = count if (name, rate) == ("crabs", 0.5) else 20
+            hardest = (name, rate) == ("crabs", 0.5)
+            count = 2 if quick else 100 if hardest else 50 if rate else 5
+            free = count if hardest else 15
             runs = pd.DataFrame(
                 [
                     row

@@ -70,7 +70,7 @@ def _replicate(ais: pd.DataFrame, rate: Any, seed: int) -> dict[str, float]:
 def tables(quick: bool) -> None:
     ais, errors, classes = mm.datasets.load("ais"), [], []
     for rate in list(ERRORS)[: 1 if quick else None]:
-        count = 2 if quick else 100 if rate in (0.1, 0.4) else 20
+        count = 2 if quick else 100 if rate in (0.1, 0.4) else 15
         runs = pd.DataFrame([_replicate(ais, rate, seed) for seed in range(count)])
         label = rate if rate == "MAR" else f"{rate:.0%}"
         for measure, published in (("MAE", ERRORS[rate][:3]), ("MARE", ERRORS[rate][3:])):

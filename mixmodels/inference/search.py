@@ -79,6 +79,13 @@ def search(
     return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
 
 
+def _warms_up(specification: Specification, starts: Starts) -> bool:
+    """Whether the number of components is found on the starting rows, where splits are cheap."""
+    dataset = specification.dataset
+    holds_all = dataset.is_in_memory and starts.source.n_rows == dataset.n_rows
+    return specification.mixture.is_truncated and not holds_all
+
+
 def chain_start(
     specification: Specification, starts: Starts, rng: np.random.Generator
 ) -> Parameters:
@@ -91,7 +98,7 @@ def chain_start(
     n_rows = starts.source.n_rows
     n_groups = min(mixture.n_components * 2 // 3, n_rows // 15) or 1
     start = starts.make(0, rng, n_groups)
-    if n_rows == specification.dataset.n_rows:
+    if not _warms_up(specification, starts):
         return start
     chain = Chain(mixture, starts.source, start, rng, draws=0)
     chain.advance(np.full(300, -1))
@@ -110,11 +117,10 @@ def start_chains(
     """Chains with room for `draws`, each with its own random stream."""
     mixture, dataset = specification.mixture, specification.dataset
     starts, streams = Starts(mixture.for_starts(), *dataset.start_rows), rng.spawn(count)
-    warms_up = mixture.is_truncated and starts.source.n_rows < dataset.n_rows
     points = map_threads(
         lambda stream: given or chain_start(specification, starts, stream),
         streams,
-        cores if warms_up else 1,
+        cores if _warms_up(specification, starts) else 1,
     )
     return [
         Chain(mixture, dataset.source, point, stream, draws, keep_latents, cores)

@@ -1,6 +1,6 @@
 """A mixture together with the table that it is to be fitted to."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,9 @@ from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.kernels.records import PER_CLASS, STICKS
-from mixmodels.mixtures.catalogue import build_mixture, recipe_of
+from mixmodels.mixtures.catalogue import build_mixture, check_count, recipe_of
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.mixtures.priors import Prior
+from mixmodels.mixtures.priors import Prior, within_class_prior
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.survey import Columns, as_labels, sample_stride, survey
 from mixmodels.tables.table import Table, is_partitioned
@@ -102,9 +102,32 @@ class Specification:
                 "Ask for fewer components."
             )
 
+    @classmethod
+    def build(
+        cls,
+        model: str,
+        dataset: Dataset,
+        n_components: int,
+        prior: Prior | None = None,
+        inputs: Sequence[Hashable] = (),
+    ) -> "Specification":
+        if prior is None and recipe_of(model).law == PER_CLASS:
+            values, codes = dataset.start_rows
+            count = check_count("The number of components", n_components)
+            prior = within_class_prior(values, codes[:, 0], dataset.layout, count)
+        return cls(build_mixture(model, dataset.layout, n_components, prior, inputs), dataset)
+
     def __repr__(self) -> str:
         mixture = self.mixture
         return f"<{mixture.name}: {mixture.n_components} components, {self.dataset.n_rows} rows>"
+
+    @property
+    def sweep_cost(self) -> float:
+        """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
+        mixture, dataset = self.mixture, self.dataset
+        matrices = 20 * mixture.n_components * len(mixture.layout.numeric) ** 3
+        round_trip = 0.0 if dataset.is_in_memory else 5e8
+        return dataset.n_rows * mixture.family.row_cost(exact=False) + matrices + round_trip
 
     def with_components(self, n_components: int) -> "Specification":
         old = self.mixture
@@ -144,7 +167,7 @@ def specify(
     )
     if len(set(numeric_inputs)) == len(layout.numeric):
         raise DataError("inputs= names every numeric column. Leave at least one as an output.")
-    return Specification(build_mixture(model, layout, n_components, prior, inputs), dataset)
+    return Specification.build(model, dataset, n_components, prior, inputs)
 
 
 def specification_of(model: Any) -> tuple[Specification, Any]:

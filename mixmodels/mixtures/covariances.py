@@ -34,10 +34,17 @@ class InverseWishartFamily(Family):
     layout: Layout
     n_components: int
     prior: ComponentPrior
+    correlation: Array  # of the shared scale, where that is fixed
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
-        return cls(layout, n_components, prior.components(layout, n_components))
+        correlation = prior.fixed_correlation(len(layout.numeric))
+        return cls(layout, n_components, prior.components(layout, n_components), correlation)
+
+    @property
+    def fixed_scale(self) -> Array:
+        sds = np.sqrt(self.prior.scale_df / self.prior.scale_rate)
+        return np.outer(sds, sds) * self.correlation
 
     @property
     def scale_name(self) -> str | None:
@@ -62,7 +69,7 @@ class InverseWishartFamily(Family):
     def modal_scale(self, matrices: Array) -> Array:
         prior = self.prior
         if self.scale_name is None:
-            return np.diag(prior.scale_df / prior.scale_rate)
+            return self.fixed_scale
         rate = components.conditional_scale_rate(matrices, prior)
         df = prior.scale_df + self.n_components * prior.df
         if prior.scale_kind == DIAGONAL_SCALE:
@@ -121,6 +128,4 @@ class InverseWishartFamily(Family):
                 variables["delta"][..., None] * np.eye(len(self.area)) / self.area
             )
         else:
-            params["shared_scale"] = np.tile(
-                self.modal_scale(matrices), (*matrices.shape[:-3], 1, 1)
-            )
+            params["shared_scale"] = np.tile(self.fixed_scale, (*matrices.shape[:-3], 1, 1))

@@ -67,17 +67,12 @@ class Mixture:
     def has_cheap_density(self) -> bool:
         return len(self.layout.numeric) <= self.family.max_cheap_columns
 
-    def sweep_cost(self, n_rows: int) -> float:
-        """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
-        matrices = 20 * self.n_components * len(self.layout.numeric) ** 3
-        return n_rows * self.family.row_cost(exact=False) + matrices
-
     def for_starts(self) -> "Mixture":
         """This mixture, or one of normals where its own EM is too slow to screen starts with."""
         if self.has_cheap_density:
             return self
         return replace(
-            self, family=GaussianFamily(self.layout, self.n_components, self.family.prior)
+            self, family=GaussianFamily.from_prior(self.layout, self.n_components, self.prior)
         )
 
     def _move_labels(self, sweep: Sweep) -> None:

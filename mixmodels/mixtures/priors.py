@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Literal, Self
 
 import numpy as np
+import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.records import DIAGONAL_SCALE, FIXED_SCALE, WISHART_SCALE, ComponentPrior
@@ -37,7 +38,7 @@ class Prior:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is None or isinstance(value, str):
+            if value is None or isinstance(value, str) or field.name == "correlation":
                 continue
             array = np.asarray(value, float)
             if not np.isfinite(array).all() or (field.name != "mean" and (array <= 0).any()):
@@ -87,6 +88,10 @@ class Prior:
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         raise NotImplementedError
+
+    def fixed_correlation(self, p: int) -> Array:
+        """The correlations of the covariances' common scale, where that is not random."""
+        return np.eye(p)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,12 +145,35 @@ class NormalInverseWishartPrior(Prior):
     weight_count: the Dirichlet count of each weight (the paper's alpha).
     class_count: the Dirichlet count of each class, in a classifier (delta).
     shrinkage: how many rows the prior mean is worth (tau).
+    correlation: a typical component's correlation matrix. Default: the identity.
     `df` defaults to columns + 2. `variance` shares each column's among the components.
     """
 
     weight_count: float = 1.0
     class_count: float = 1.0
     shrinkage: float = 0.05
+    correlation: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.correlation is not None:
+            rows = np.atleast_2d(np.asarray(self.correlation, float)).tolist()
+            object.__setattr__(self, "correlation", tuple(map(tuple, rows)))
+
+    def fixed_correlation(self, p: int) -> Array:
+        matrix = (
+            np.eye(p)
+            if self.correlation is None
+            else np.reshape(self.correlation, (len(self.correlation), -1))
+        )
+        valid = (
+            matrix.shape == (p, p)
+            and np.allclose(matrix, matrix.T)
+            and np.allclose(matrix.diagonal(), 1)
+        )
+        if not valid or (np.linalg.eigvalsh(matrix) <= 0).any():
+            raise ValueError(f"The prior's correlation must be a {p} by {p} correlation matrix.")
+        return matrix
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         p = len(layout.numeric)
@@ -189,3 +217,34 @@ class StickBreakingPrior(Prior):
             scale_df=self.scale_df or (p + 1 if full else 0.5),
             shrinkage=self.shrinkage,
         )
+
+
+def within_class_prior(
+    values: Array, classes: Array, layout: Layout, n_components: int
+) -> NormalInverseWishartPrior:
+    """A classifier's default: components shaped like the classes, as in discriminant analysis.
+
+    Left free, components follow the features' skewness rather than the classes. `values` are
+    standardised, and `classes` is -1 where unknown.
+    """
+    p, n_classes = values.shape[1], len(layout.levels[0])
+    labelled = pd.DataFrame(values[classes >= 0])
+    groups = labelled.groupby(classes[classes >= 0])
+    residuals = labelled - groups.transform("mean")
+    df = (labelled.count() - (groups.count() > 0).sum()).to_numpy()
+    # Few labelled rows say little, and give way to the whole table's uncorrelated variances.
+    doubt = np.minimum(p / np.maximum(df, 1), 1) ** 2
+    variance = (1 - doubt) * (residuals**2).sum().to_numpy() / np.maximum(df, 1) + doubt
+    trust = np.sqrt(np.outer(1 - doubt, 1 - doubt)) * (1 - np.eye(p))
+    # Correlations of pairwise complete rows need not form a definite matrix.
+    sizes, axes = np.linalg.eigh(residuals.corr().fillna(0.0).to_numpy() * trust + np.eye(p))
+    shape = axes * np.maximum(np.abs(sizes), 1e-3) @ axes.T
+    variance = np.maximum(
+        variance * min(n_classes / n_components, 1) ** (2 / max(p, 1)), 10 * layout.floor
+    )
+    return NormalInverseWishartPrior(
+        df=max(p + 2, 5 * (p - 1)),
+        variance=tuple(variance * layout.scale**2),
+        correlation=(shape / np.sqrt(np.outer(shape.diagonal(), shape.diagonal()))).tolist()
+        or None,
+    )

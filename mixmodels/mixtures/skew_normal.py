@@ -55,7 +55,8 @@ class SkewNormalFamily(InverseWishartFamily):
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
         skew_precision = prior.per_column("skew_sd", layout.scale, 1.0) ** -2
-        return cls(layout, n_components, prior.components(layout, n_components), skew_precision)
+        own, correlation = prior.components(layout, n_components), np.eye(len(layout.numeric))
+        return cls(layout, n_components, own, correlation, skew_precision)
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
         """The skewness takes 60% of the most variance that it could. EM is slow to leave zero."""

@@ -125,7 +125,7 @@ def _matrices(family: InverseWishartFamily) -> Any:
         delta = pm.Gamma("delta", prior.scale_df / 2, 1 / (2 * variances), dims="column")
         scale = delta * np.eye(len(units))
     else:
-        scale = np.diag(prior.scale_df * variances)
+        scale = family.fixed_scale * family.area
     return inverse_wisharts(
         family.matrix, prior.df, scale, family.n_components, prior.floor * units**2, units
     )

@@ -68,7 +68,7 @@ def _bartlett(df: float, shape: tuple[int, ...]) -> Any:
     """Lower triangular matrices A with A A' Wishart(df, I)."""
     size = shape[-1]
     if df <= size - 1:
-        return pt.full(shape, np.nan)  # an improper prior has no draws
+        return np.nan * pm.Normal.dist(shape=shape)  # an improper prior has no draws
     chi = pt.sqrt(pm.ChiSquared.dist(df - np.arange(size), shape=shape[:-1]))
     return pm.Normal.dist(shape=shape) * np.tri(size, k=-1) + chi[..., None] * np.eye(size)
 

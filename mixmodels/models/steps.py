@@ -11,6 +11,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from mixmodels.arrays import Parameters
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.parts import Block, Sweep
 from mixmodels.models.link import Link, Point
@@ -32,6 +33,17 @@ def _plan(link: Link, model: pm.Model) -> dict[str, tuple[list[str], list[Block]
         owner = next((step for step, (own, _) in plan.items() if names[0] in own), block.name)
         plan.setdefault(owner, (names, []))[1].append(block)
     return plan
+
+
+def _is_symmetric(params: Parameters) -> bool:
+    own = (
+        value
+        for name, value in params.items()
+        if value.ndim > 1 and name not in ("log_levels", "shared_scale")
+    )
+    return len(params["log_weights"]) > 1 and all(
+        np.array_equal(value[0], value[1]) for value in own
+    )
 
 
 class GibbsStep(BlockedStep):
@@ -68,12 +80,7 @@ class GibbsStep(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         link, changed = self.link, self.changed
         params, latents = link.read(point)
-        matrices = params[link.mixture.family.matrix]
-        if (
-            len(matrices) > 1
-            and np.array_equal(matrices[0], matrices[1])
-            and not np.ptp(latents.labels)
-        ):
+        if _is_symmetric(params) and not np.ptp(latents.labels):
             # PyMC's default start has identical components, and often leads to a poor mode.
             (params, latents), changed = link.start(self.rng), set(link.slots)
         if self.name == "latents":

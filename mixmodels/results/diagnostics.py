@@ -97,7 +97,8 @@ def _verdict(table: pd.DataFrame, limit: float, jointly_apart: bool, n_draws: in
         subject = ", ".join(apart) or "the parameters jointly"
         return (
             f"Not converged: the chains disagree on {subject}, "
-            "even with labels aligned. Sample with a larger thin=. If they still disagree, they are "
+            "even with labels aligned. Sample with a larger thin=. If they still disagree, "
+            "they are "
             "in different modes: compare their log likelihoods, try fewer components, or start "
             "from the best estimate with init=mm.fit_em(model, method='map')."
         )

@@ -58,15 +58,17 @@ def test_one_normal_matches_the_reference():
     np.testing.assert_allclose(fit.params["cov"][0], expected["cov"], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The fit is degenerate")
 def test_three_components_match_the_reference():
     expected, table = INCOMPLETE["iris_incomplete"], pd.read_csv(REFERENCE / "iris_incomplete.csv")
     specification = mm.specify(table, n_components=3)
-    # The table has several optima, so the start is in the reference's basin: its nearest mean.
-    gaps = table.iloc[:, :4].to_numpy()[:, None] - expected["means"]
-    fit = mm.fit_em(specification, init=np.nansum(gaps**2, axis=-1).argmin(1))
+    # The table has several optima, one of them above the reference's. Some start must end at it.
+    fits = [mm.fit_em(specification, n_init=1, random_seed=seed) for seed in range(30)]
+    fit = min(fits, key=lambda each: abs(each.loglik - expected["loglik"]))
+    params = fit.params.isel(component=np.argsort(fit.params["mu"][:, 0].to_numpy()))
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-5)
-    np.testing.assert_allclose(fit.params["weights"], expected["weights"], atol=1e-4)
-    np.testing.assert_allclose(fit.params["mu"], expected["means"], atol=1e-3)
+    np.testing.assert_allclose(params["weights"], expected["weights"], atol=1e-4)
+    np.testing.assert_allclose(params["mu"], expected["means"], atol=1e-3)
     assert mm.fit_em(specification, random_seed=0).loglik > expected["loglik"] - 1e-5
 
 

@@ -121,6 +121,7 @@ def test_the_default_fit_to_ais():
     assert np.isfinite(fit.log_density(np.array([[1e4, -1e4, 0.0], [-500, np.nan, 900]]))).all()
 
 
+@pytest.mark.slow
 def test_default_chains_mix_on_incomplete_ais():
     table = mm.ampute(AIS[["BMI", "Bfat", "LBM"]], 0.2, random_seed=0)
     posterior = mm.sample(

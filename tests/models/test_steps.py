@@ -66,19 +66,17 @@ def test_steps_agree_with_the_direct_loop(name):
     np.testing.assert_allclose(wrapped.log_density(), direct.log_density(), atol=0.2)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "hierarchical",
-        *(pytest.param(each, marks=pytest.mark.slow) for each in ("sticks", "classes", "skew")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hierarchical", "sticks", "classes", "skew"])
 def test_pymcs_own_samplers_agree(name):
+    if name != "hierarchical" and pm.__version__.startswith("5."):
+        pytest.skip("the same graph is checked on PyMC 6, whose gradients compile much sooner")
     model = CASES[name].pymc_model()
     direct = mm.sample(model, draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2)
     assert_agree(with_own_samplers(model, 1250), direct.idata)
 
 
+@pytest.mark.slow
 def test_an_extended_model_agrees_with_pymcs_own_samplers():
     model = with_regression(CASES["hierarchical"].pymc_model())
     reference = with_own_samplers(model, 1000)
