@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from importlib.resources import files
 from typing import Any
 
+import numba
 import numpy as np
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
@@ -18,6 +19,8 @@ from benchmarks import accuracy, effective_draws
 from benchmarks.designs import clustered_table
 from benchmarks.harness import best_time, parse, run_r, show, time_per_step
 from mixmodels.arrays import Array
+from mixmodels.inference.threads import available_cores, map_threads
+from mixmodels.kernels.lanes import WIDTH, splat, sum_of_lanes
 
 Row = dict[str, Any]
 
@@ -83,7 +86,39 @@ def em(quick: bool) -> Iterator[Row]:
                         meVVV(y, z, control = emControl(tol = 0, itmax = n)))[3]
                     result <- (run(12) - run(2)) / 10"""
                 found = run_r("mclust", code, np.column_stack([labels, table]))
-                yield _row(work, ours, "mclust", found if found is None else found[0], "", "")
+                yield _row(
+                    work,
+                    ours,
+                    "mclust",
+                    found if found is None else found[0],
+                    "",
+                    _share_of_peak(ours, *table.shape),
+                )
+
+
+@numba.njit(nogil=True)
+def _multiply_add(rounds: int) -> float:
+    """Ten independent chains, which is enough to keep the vector units full."""
+    a, b, c, d, e = splat(0.1), splat(0.2), splat(0.3), splat(0.4), splat(0.5)
+    f, g, h, i, j = splat(0.6), splat(0.7), splat(0.8), splat(0.9), splat(1.1)
+    for _ in range(rounds):
+        a, b, c, d, e = a * 0.9 + 1.0, b * 0.9 + 1.0, c * 0.9 + 1.0, d * 0.9 + 1.0, e * 0.9 + 1.0
+        f, g, h, i, j = f * 0.9 + 1.0, g * 0.9 + 1.0, h * 0.9 + 1.0, i * 0.9 + 1.0, j * 0.9 + 1.0
+    return sum_of_lanes(a + b + c + d + e + f + g + h + i + j)
+
+
+def _share_of_peak(seconds: float, n: int, p: int) -> str:
+    """Counts two triangular products, five passes over the columns and an exp, per component."""
+    rounds, cores = 10_000_000, available_cores()
+    peak = (
+        20
+        * WIDTH
+        * rounds
+        * cores
+        / best_time(lambda: map_threads(_multiply_add, [rounds] * cores))
+    )
+    rate = n * 5 * (2 * p * (p + 1) + 5 * p + 30) / seconds
+    return f"{rate / 1e9:.0f} GFLOP/s, of a peak of {peak / 1e9:.0f}"
 
 
 def _bayesm(table: Array, n_components: int, sweeps: int) -> Array | None:

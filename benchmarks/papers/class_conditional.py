@@ -20,7 +20,7 @@ PUBLISHED = {
 CHAIN: dict[str, Any] = {"tune": 500, "chains": 1, "progressbar": False}
 
 
-def _squared_errors(rate: float, rng: np.random.Generator) -> list[float]:
+def _squared_errors(rate: float, oracle: mm.Estimate, rng: np.random.Generator) -> list[float]:
     truth = three_centre_design(rng)
     table, prior = mm.ampute(truth, rate, random_seed=rng), mm.NormalInverseWishartPrior()
     fits = [
@@ -29,7 +29,7 @@ def _squared_errors(rate: float, rng: np.random.Generator) -> list[float]:
     ]
     return [
         imputation_errors(each, truth, table)["RMSE"] ** 2
-        for each in (mean_imputed(table), *(fit.impute() for fit in fits))
+        for each in (mean_imputed(table), *(fit.impute() for fit in fits), oracle.impute(table))
     ]
 
 
@@ -49,12 +49,16 @@ def _test_errors(
 
 def tables(quick: bool) -> None:
     rng, rows, count = np.random.default_rng(0), [], 2 if quick else 50
+    population = np.concatenate([three_centre_design(rng) for _ in range(1000)])
+    oracle = mm.fit_em(mm.specify(population, n_components=3), random_seed=rng)
     for rate, published in PUBLISHED.items():
-        runs = np.array([_squared_errors(rate, rng) for _ in range(count)])
+        runs = np.array([_squared_errors(rate, oracle, rng) for _ in range(count)])
         row = {"Missing": f"{rate:.0%}"}
         for j, name in enumerate(("Mean", "One centre", "Three centres")):
             row[name] = f"{mean_and_error(runs[:, j], 2)} [{published[j]:.2f}]"
         ratio = runs[:, 2].mean() / runs[:, 0].mean()
+        best = runs[:, 3].mean() / runs[:, 0].mean()
+        row["True parameters over mean"] = f"{best:.2f}"
         rows.append(row | {"Three over mean": f"{ratio:.2f} [{published[2] / published[0]:.2f}]"})
     show("Table 1: squared error for each missing cell", rows)
 

@@ -227,7 +227,7 @@ def within_class_prior(
     Left free, components follow the features' skewness rather than the classes. `values` are
     standardised, and `classes` is -1 where unknown.
     """
-    p, n_classes = values.shape[1], len(layout.levels[0])
+    p = values.shape[1]
     labelled = pd.DataFrame(values[classes >= 0])
     groups = labelled.groupby(classes[classes >= 0])
     residuals = labelled - groups.transform("mean")
@@ -239,9 +239,7 @@ def within_class_prior(
     # Correlations of pairwise complete rows need not form a definite matrix.
     sizes, axes = np.linalg.eigh(residuals.corr().fillna(0.0).to_numpy() * trust + np.eye(p))
     shape = axes * np.maximum(np.abs(sizes), 1e-3) @ axes.T
-    variance = np.maximum(
-        variance * min(n_classes / n_components, 1) ** (2 / max(p, 1)), 10 * layout.floor
-    )
+    variance = np.maximum(variance * n_components ** (-2 / max(p, 1)), 10 * layout.floor)
     return NormalInverseWishartPrior(
         df=max(p + 2, 5 * (p - 1)),
         variance=tuple(variance * layout.scale**2),

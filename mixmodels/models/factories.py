@@ -36,7 +36,7 @@ def _model(data: Any, name: str, **options: Any) -> pm.Model:
     cells = Cells(specification)
     model = build_model(specification.mixture, cells)
     model.mixture_link = Link(specification, cells, model)
-    register_steps()
+    register_steps(model)
     return model
 
 

@@ -87,7 +87,7 @@ class Link:
             if rv in model.basic_RVs
             for each in rv.owner.inputs
         ]
-        # Observed values and transforms can be expressions of other variables too.
+        # Observed values can be expressions of other variables too.
         inputs += [
             model.rvs_to_values[rv] for rv in model.observed_RVs if rv.name not in self.own_names
         ]

@@ -59,6 +59,11 @@ class GibbsStep(BlockedStep):
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.var_names = [variable.name for variable in self.vars]
         self.rng = get_random_generator(rng)
+        self.model, self.model_size, self.conditioned = (
+            model,
+            len(model.named_vars),
+            self.link.held(model),
+        )
         own, self.blocks = _plan(self.link, model)[self.name]
         self.changed = {name for name in own if self.link.slots[name][0] in self.var_names}
         self.held = set(self.link.latent_names) - self.changed
@@ -70,14 +75,23 @@ class GibbsStep(BlockedStep):
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:  # type: ignore[override]
-        model = pm.Model.get_context(error_if_none=False)
-        link = getattr(model, "mixture_link", None)
-        if link is None or model.named_vars.get(var.name) is not var:
+        model = getattr(var.tag, "mixture_model", None)
+        if model is None or model[var.name] is not var:  # a copied variable keeps its tag
             return Competence.INCOMPATIBLE
-        own, _ = _plan(link, model).get(cls.name, ([], []))
+        own, _ = _plan(model.mixture_link, model).get(cls.name, ([], []))
         return Competence.IDEAL if var.name in own else Competence.INCOMPATIBLE
 
+    def _check_still_conjugate(self) -> None:
+        if len(self.model.named_vars) != self.model_size:
+            if self.link.held(self.model) != self.conditioned:
+                raise ValueError(
+                    "The model was extended after its Gibbs steps were made, so they would draw "
+                    "from the wrong posterior. Call mm.gibbs_steps() again."
+                )
+            self.model_size = len(self.model.named_vars)
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        self._check_still_conjugate()
         link, changed = self.link, self.changed
         params, latents = link.read(point)
         if _is_symmetric(params) and not np.ptp(latents.labels):
@@ -131,8 +145,10 @@ class SharedScaleStep(GibbsStep):
 _STEPS = {step.name: step for step in GibbsStep.__subclasses__()}
 
 
-def register_steps() -> None:
-    """Enter PyMC's contest for variables. The first of equally competent steps wins it."""
+def register_steps(model: pm.Model) -> None:
+    """Enter PyMC's contest for the variables. The first of equally competent steps wins it."""
+    for rv in model.free_RVs:
+        rv.tag.mixture_model = model  # `competence` is shown the variable alone
     registry = vars(pm).get("STEP_METHODS", pm.step_methods.STEP_METHODS)
     registry[:0] = [step for step in _STEPS.values() if step not in registry]
 

@@ -1,5 +1,7 @@
 """The step methods under `pm.sample`, against the direct loop and PyMC's own samplers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -134,12 +136,20 @@ def test_only_blocks_that_are_still_conjugate_are_offered():
     assert mm.gibbs_steps(model)[0].blocks == []
 
 
+def test_steps_made_before_an_extension_refuse_to_run():
+    model = CASES["hierarchical"].pymc_model()
+    step, point = mm.gibbs_steps(model)[0], model.initial_point()
+    with_regression(model)
+    with pytest.raises(ValueError, match="again"):
+        step.step(point)
+
+
 def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
     model = mm.gaussian_mixture(
         mm.ampute(mm.datasets.load("faithful"), random_seed=0), n_components=2
     )
+    _, chosen = pm.sampling.mcmc.assign_step_methods(model)
     with model:
-        _, chosen = pm.sampling.mcmc.assign_step_methods(model)
         runs = [
             pm.sample(30, tune=10, chains=2, cores=cores, random_seed=5, **QUIET)
             for cores in (1, 2)
@@ -149,6 +159,16 @@ def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one[0], one[1])
     np.testing.assert_allclose(np.sort(one[..., 1]).mean((0, 1)), [54.5, 80], atol=1.5)
+
+
+@pytest.mark.parametrize("name", ["hierarchical", "sticks", "classes", "skew"])
+def test_one_component_is_sampled_too(name):
+    model = replace(CASES[name], n_components=1).pymc_model()
+    posterior = mm.Posterior.from_idata(
+        model, pm.sample(300, tune=20, chains=1, model=model, random_seed=0, **QUIET)
+    )
+    direct = mm.sample(model, progressbar=False, random_seed=0)
+    np.testing.assert_allclose(posterior.summary()["mean"], direct.summary()["mean"], atol=0.3)
 
 
 def test_other_models_keep_pymcs_samplers():
