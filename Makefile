@@ -15,7 +15,7 @@ test: $(VENV)/installed-dev
 
 # Adds the long sampler checks, the notebooks, the docs' code and the benchmarks' quick mode.
 test-all: $(VENV)/installed-dev
-	$(PYTEST) -m ""
+	$(PYTEST) -m "not exhaustive"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -55,6 +55,7 @@ def test_notebooks_run(path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="they import no PyMC, so once is enough")
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_benchmarks_run_in_quick_mode(name):
     module, *parts = name.split()

@@ -185,8 +185,8 @@ def accuracy(quick: bool) -> None:
         errors, classes = [], []
         for index, rate in enumerate((0.0, *RATES[: 1 if quick else None])):
             hardest = (name, rate) == ("crabs", 0.5)
-            count = 2 if quick else 100 if hardest else 50 if rate else 5
-            free = count if hardest else 15
+            count = 2 if quick else 100 if hardest else 40 if rate else 5
+            free = count if hardest else 10
             runs = pd.DataFrame(
                 [
                     row

@@ -83,7 +83,7 @@ def _draw_number(
     floor, frame = np.full(len(others), 0.02), ax.get_xaxis_transform()
     ax.plot(others, floor, "|", color=OBSERVED, alpha=0.5, transform=frame, label="other rows")
     ax.set(ylabel="density", ylim=(0, ax.get_ylim()[1] * 1.15))
-    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
+    ax.legend(loc="best", frameon=False, fontsize="small", handlelength=1)
 
 
 def _draw_level(ax: Axes, fit: Fit, row: int, values: Array, codes: Array, j: int) -> None:

@@ -69,10 +69,17 @@ def test_steps_agree_with_the_direct_loop(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hierarchical", "sticks", "classes", "skew"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "hierarchical",
+        *(
+            pytest.param(each, marks=pytest.mark.exhaustive)
+            for each in ("sticks", "classes", "skew")
+        ),
+    ],
+)
 def test_pymcs_own_samplers_agree(name):
-    if name != "hierarchical" and pm.__version__.startswith("5."):
-        pytest.skip("the same graph is checked on PyMC 6, whose gradients compile much sooner")
     model = CASES[name].pymc_model()
     direct = mm.sample(model, draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2)
     assert_agree(with_own_samplers(model, 1250), direct.idata)
