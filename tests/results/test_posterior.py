@@ -26,9 +26,7 @@ def posterior(model):
 
 def scrambled(posterior):
     """The same draws, with labels swapped in one chain and at random in another."""
-    draws = posterior.idata["posterior"][["weights", "mu", "cov", "B", "z", "y_unobserved"]].copy(
-        deep=True
-    )
+    draws = xr.Dataset(posterior.idata["posterior"].data_vars).copy(deep=True)
     swap = np.zeros((4, 500), bool)
     swap[1], swap[2] = True, np.random.default_rng(0).random(500) < 0.5
     for name in ("weights", "mu", "cov"):
