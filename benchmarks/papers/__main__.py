@@ -10,7 +10,8 @@ arguments = parse(
         "gaussian": gaussian.accuracy,
         "cluster-weighted": cluster_weighted.tables,
         "classifier": class_conditional.tables,
-        "skew-normal": skew_normal.tables,
+        "skew-normal": skew_normal.from_complete_fits,
+        "skew-normal-default": skew_normal.with_defaults,
     },
 )
 for part in arguments.parts:

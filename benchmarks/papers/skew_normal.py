@@ -25,7 +25,10 @@ MISCLASSIFIED: dict[Any, tuple[float, ...]] = {
     0.4: (13.11, 11.63, 36.20, 20.52),
     "MAR": (5.33, 4.85, 20.55, 7.91),
 }
-SKEW = "skew_normal_mixture"
+GAUSSIAN, SKEW = "gaussian_mixture", "skew_normal_mixture"
+COLUMNS = {3: ["BMI", "Bfat", "LBM"], 2: ["BMI", "LBM"]}
+# Each fit: its number of columns, its model and its number of components.
+FITS = [(3, SKEW, 1), *((width, name, 2) for width in COLUMNS for name in (GAUSSIAN, SKEW))]
 
 
 def _hide(truth: Array, rate: Any, seed: int) -> Array:
@@ -36,66 +39,54 @@ def _hide(truth: Array, rate: Any, seed: int) -> Array:
     return mm.ampute(truth, chances, columns=range(truth.shape[1] - 1), random_seed=seed)
 
 
-def _replicate(ais: pd.DataFrame, rate: Any, seed: int) -> dict[str, float]:
-    scores = {}
-    for width, columns in ((3, ["BMI", "Bfat", "LBM"]), (2, ["BMI", "LBM"])):
-        truth = ais[columns].to_numpy()
+def _replicate(
+    ais: pd.DataFrame, rate: Any, seed: int, starts: dict[Any, mm.Estimate]
+) -> dict[Any, float]:
+    scores: dict[Any, float] = {}
+    for key in FITS:
+        width, name, count = key
+        truth = ais[COLUMNS[width]].to_numpy()
         table = _hide(truth, rate, seed)
-        models = {
-            name: mm.specify(table, name, n_components=2) for name in ("gaussian_mixture", SKEW)
-        }
-        fits = {
-            f"{name} from sex": mm.fit_em(each, init=ais["sex"], tol=1e-5)
-            for name, each in models.items()
-        }
-        fits |= {
-            f"{name} default": mm.fit_em(each, random_seed=seed) for name, each in models.items()
-        }
-        scores |= {
-            f"{width} {name}": misclassified(fit.predict(), ais["sex"])
-            for name, fit in fits.items()
-        }
-        if width == 3:
-            single = mm.fit_em(mm.specify(table, SKEW, n_components=1), random_seed=seed)
-            filled = {"mean": mean_imputed(table), "one": single.impute()}
-            filled |= {name: fit.impute() for name, fit in fits.items() if name.startswith(SKEW)}
-            for name, each in filled.items():
-                scores |= {
-                    f"{measure} {name}": value
-                    for measure, value in imputation_errors(each, truth, table).items()
-                }
+        options = {"init": starts[key], "tol": 1e-5} if starts else {"random_seed": seed}
+        fit = mm.fit_em(mm.specify(table, name, n_components=count), **options)
+        scores["wrong", *key] = misclassified(fit.predict(), ais["sex"])
+        if (width, name) == (3, SKEW):
+            for components, filled in ((0, mean_imputed(table)), (count, fit.impute())):
+                errors = imputation_errors(filled, truth, table)
+                scores |= {(measure, components): value for measure, value in errors.items()}
     return scores
 
 
-def tables(quick: bool) -> None:
+def _tables(quick: bool, starts: dict[Any, mm.Estimate], title: str) -> None:
     ais, errors, classes = mm.datasets.load("ais"), [], []
     for rate in list(ERRORS)[: 1 if quick else None]:
-        count = 2 if quick else 100 if rate in (0.1, 0.4) else 15
-        runs = pd.DataFrame([_replicate(ais, rate, seed) for seed in range(count)])
+        count = 2 if quick else 100 if starts or rate in (0.1, 0.4) else 15
+        runs = [_replicate(ais, rate, seed, starts) for seed in range(count)]
         label = rate if rate == "MAR" else f"{rate:.0%}"
         for measure, published in (("MAE", ERRORS[rate][:3]), ("MARE", ERRORS[rate][3:])):
-            names = {"Mean": "mean", "One component": "one", "Two, from sex": f"{SKEW} from sex"}
-            row = {
-                title: f"{mean_and_error(runs[f'{measure} {key}'])} [{value:.3f}]"
-                for (title, key), value in zip(names.items(), published, strict=True)
-            }
-            errors.append(
-                {"Measure": measure, "Missing": label}
-                | row
-                | {"Two, default": mean_and_error(runs[f"{measure} {SKEW} default"])}
-            )
-        for width, published in ((3, MISCLASSIFIED[rate][:2]), (2, MISCLASSIFIED[rate][2:])):
-            row = {"Columns": str(width), "Missing": label}
-            for title, name, value in zip(
-                ("Gaussian", "Skew"), ("gaussian_mixture", SKEW), published, strict=True
-            ):
-                row[f"{title}, from sex"] = (
-                    f"{mean_and_error(runs[f'{width} {name} from sex'], 2)} [{value:.2f}]"
+            row = {"Measure": measure, "Missing": label}
+            for k, name in enumerate(("Mean", "One component", "Two")):
+                row[name] = (
+                    f"{mean_and_error([run[measure, k] for run in runs])} [{published[k]:.3f}]"
                 )
-                row[f"{title}, default"] = mean_and_error(runs[f"{width} {name} default"], 2)
-            classes.append(row)
-    show("Table 1: imputation errors on AIS", sorted(errors, key=lambda row: row["Measure"]))
-    show(
-        "Table 2: percent misclassified by sex",
-        sorted(classes, key=lambda row: row["Columns"], reverse=True),
-    )
+            errors.append(row)
+        row = {"Missing": label}
+        for key, value in zip(FITS[1:], MISCLASSIFIED[rate], strict=True):
+            name = f"{'Skew' if key[1] == SKEW else 'Gaussian'}, {key[0]} columns"
+            row[name] = f"{mean_and_error([run['wrong', *key] for run in runs], 2)} [{value:.2f}]"
+        classes.append(row)
+    show(f"Table 1: imputation errors, {title}", sorted(errors, key=lambda row: row["Measure"]))
+    show(f"Table 2: percent misclassified by sex, {title}", classes)
+
+
+def from_complete_fits(quick: bool) -> None:
+    ais, starts = mm.datasets.load("ais"), {}
+    for width, name, count in FITS:
+        model = mm.specify(ais[COLUMNS[width]].to_numpy(), name, n_components=count)
+        init = ais["sex"] if count == 2 else None
+        starts[width, name, count] = mm.fit_em(model, init=init, n_init=1, tol=1e-5, random_seed=0)
+    _tables(quick, starts, "from the complete table's fit")
+
+
+def with_defaults(quick: bool) -> None:
+    _tables(quick, {}, "with default starts")
