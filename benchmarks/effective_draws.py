@@ -23,7 +23,7 @@ def summed_out_model(table: Array) -> pm.Model:
     """The mixture as a PyMC user would write it for NUTS, on standardised columns."""
     missing, mean, sd = np.isnan(table), np.nanmean(table, 0), np.nanstd(table, 0)
     with pm.Model() as model:
-        cells = pm.Flat("cells", shape=missing.sum())
+        cells = pm.Flat("cells", shape=int(missing.sum()))
         pm.Deterministic(
             "y_unobserved", mean[missing.nonzero()[1]] + sd[missing.nonzero()[1]] * cells
         )
