@@ -123,10 +123,10 @@ def run_chains(
     try:
         with tqdm(total=len(slots), desc="Sampling", unit="sweep", disable=not progressbar) as bar:
             while done < len(slots):
-                todo, began = slots[done : done + batch], time.perf_counter()
-                map_threads(methodcaller("advance", todo), chains, cores)
-                done += len(todo)
-                bar.update(len(todo))
+                these, began = slots[done : done + batch], time.perf_counter()
+                map_threads(methodcaller("advance", these), chains, cores)
+                done += len(these)
+                bar.update(len(these))
                 pace = _ROUND_SECONDS / (time.perf_counter() - began)
                 batch = max(1, int(batch * min(pace, 30)))
     except KeyboardInterrupt:
