@@ -1,10 +1,25 @@
-"""Names for the kinds of array that pass between the layers."""
+"""Names for the kinds of array and table that pass between the layers."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import TypeVar
 
 Array = NDArray[Any]
 Parameters = dict[str, Array]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class FrameOrArray(Protocol):
+    """A DataFrame or Series of pandas, Polars or Dask, or an array of NumPy, xarray or Dask."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+# Rows in a list, or columns in a dict. They come back as an array or a DataFrame.
+Records = Sequence[Any] | Mapping[Any, Any]
+Data = FrameOrArray | Records
+SameType = TypeVar("SameType", bound=FrameOrArray, default=Any)

@@ -11,18 +11,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numba.core import event
 
 from mixmodels import __version__
 from mixmodels.errors import DataError, DataWarning
-from mixmodels.tables.files import add_read_flags, check_output, open_table, read_options
-
-# Each model's default number of components.
-_MODELS = {
-    "gaussian_mixture": 3,
-    "cluster_weighted": 20,
-    "class_conditional": 5,
-    "skew_normal_mixture": 2,
-}
+from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
+from mixmodels.files import add_read_flags, check_output, open_table, read_options
+from mixmodels.imputation.imputer import fit_imputer
+from mixmodels.results.imputations import draw_imputations
+from mixmodels.tables.kinds import Rules
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _model_name(text: str) -> str:
     name = text.replace("-", "_")
-    return f"{name}_mixture" if f"{name}_mixture" in _MODELS else name
+    return f"{name}_mixture" if f"{name}_mixture" in MODELS else name
 
 
 def _at_least(least: int) -> Any:
@@ -69,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=_at_least(0), metavar="S", help="make the run repeatable")
     add("--overwrite", action="store_true", help="allow OUT to be FILE")
-    add("--model", type=_model_name, choices=_MODELS, help="in place of the default imputer")
+    add("--model", type=_model_name, choices=MODELS, help="in place of the default imputer")
     add(
         "--components",
         type=_at_least(1),
@@ -93,12 +90,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _chosen_model(arguments: argparse.Namespace) -> str | None:
-    implied = (
-        "class_conditional" if arguments.target else arguments.components and "gaussian_mixture"
+    classifier = model_taking("target")
+    model = arguments.model or (
+        classifier if arguments.target else arguments.components and DEFAULT_MODEL
     )
-    model = arguments.model or implied
-    if (model == "class_conditional") != (arguments.target is not None):
-        raise DataError("--model class_conditional and --target go together.")
+    if (model == classifier) != (arguments.target is not None):
+        raise DataError(f"--model {classifier} and --target go together.")
     return model
 
 
@@ -110,8 +107,6 @@ def _output_paths(output: Path, m: int | None) -> list[Path]:
 
 @contextmanager
 def _announcing_compilation() -> Iterator[None]:
-    from numba.core import event
-
     class Announcer(event.Listener):
         said = False
 
@@ -144,32 +139,21 @@ def _impute(arguments: argparse.Namespace) -> None:
     for note in file.notes:
         warnings.warn(note, DataWarning, stacklevel=1)
 
-    from mixmodels.imputation import Imputer, prepare  # Numba, once the file is known to be good
-
     frame = file.frame.copy()
     frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows as people do
     # A column with no value at all is common in spreadsheets, and is carried through.
     for position in np.flatnonzero(frame.isna().all().to_numpy()):
         frame.isetitem(position, frame.iloc[:, position].astype(object))
-    dataset, limits = prepare(
-        frame,
-        columns=arguments.columns,
-        categorical=arguments.categorical,
-        target=arguments.target,
-        bounds=dict(arguments.bounds or ()),
-        non_negative=not arguments.allow_negative,
-        whole_numbers=not arguments.allow_fractions,
-    )
-    rng, m = np.random.default_rng(arguments.seed), arguments.m
-    count = arguments.components or _MODELS.get(model or "")
+    rules = Rules(not arguments.allow_negative, not arguments.allow_fractions)
+    rng, bounds = np.random.default_rng(arguments.seed), dict(arguments.bounds or ())
+    options = {name: vars(arguments)[name] for name in ("columns", "categorical", "target", "m")}
+    options["n_components"] = arguments.components or (model and MODELS[model].usual_components)
     with _announcing_compilation():
-        imputer = Imputer.fit(dataset, limits, rng, model=model, n_components=count, m=m or 1)
-        tables = (
-            imputer.impute_multiple(dataset.table, m, rng) if m else [imputer.impute(dataset.table)]
-        )
+        imputer, rows = fit_imputer(frame, bounds, rules, rng, model=model, **options)
+        tables = draw_imputations(imputer, rows, rng) if arguments.m else [imputer.impute(rows)]
     for table, path in zip(tables, paths, strict=True):
         file.write(table, path)
-    print(*_account(frame, tables[0], dataset.layout.left_out), sep="\n")
+    print(*_account(frame, tables[0], imputer.layout.left_out), sep="\n")
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
 
 

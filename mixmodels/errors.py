@@ -1,13 +1,47 @@
-"""The errors and warnings that users can catch."""
+"""The errors and warnings that users can catch, and the check of a count."""
+
+from numbers import Integral
 
 
 class DataError(ValueError):
-    """A table or file cannot be used. The message names the place, the cause and a remedy."""
+    """A table or file cannot be used. The message names the place, the cause and a remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     mm.impute("table.csv")
+    ... except mm.DataError as error:
+    ...     print(error)
+    'table.csv' is not a table. To read a file, use mm.read_table(path).
+    """
 
 
 class DataWarning(UserWarning):
-    """A table was usable, but has a feature that the user should know about."""
+    """A table was usable, but has a feature that the user should know about.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=mm.DataWarning):
+    ...     mm.impute({"x": [1.5, 2.5], "constant": [4.5, None]})["constant"].tolist()
+    [4.5, 4.5]
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit ended, but did not converge, is degenerate or was cut short."""
+    """A fit ended, but did not converge, is degenerate or was cut short.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> model = mm.specify(mm.datasets.load("iris"), n_components=3)
+    >>> with warnings.catch_warnings(action="ignore", category=mm.FitWarning):
+    ...     mm.fit_em(model, max_iter=2, random_seed=1).converged
+    False
+    """
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

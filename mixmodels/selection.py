@@ -3,7 +3,7 @@
 import html
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,21 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from mixmodels.arrays import Array, Seed
-from mixmodels.errors import DataError, FitWarning
+from mixmodels.arrays import Array, Data, Seed
+from mixmodels.errors import DataError, FitWarning, check_count
+from mixmodels.families.catalogue import DEFAULT_MODEL, recipe_of
 from mixmodels.fitting import objective_for
+from mixmodels.inference.dataset import Dataset
+from mixmodels.inference.em import Optimum
 from mixmodels.inference.search import DEFAULT_STARTS, search
-from mixmodels.inference.specification import Dataset, Specification, specification_of
+from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.threads import available_cores
-from mixmodels.kernels.records import PER_CLASS
-from mixmodels.mixtures.catalogue import check_count, recipe_of
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
+from mixmodels.results.fitted import Fitted
+from mixmodels.tables.detection import decoded
+from mixmodels.tables.kinds import Cells
 from mixmodels.tables.survey import Columns, as_labels
 from mixmodels.tables.table import Table
 
@@ -69,17 +73,10 @@ class BootstrapTest:
 
 
 def _fit(
-    specification: Specification, objective: Objective, n_init: int, rng: np.random.Generator
-) -> Estimate:
-    tol = max(specification.mixture.family.default_tol, 1e-9)
-    return Estimate._from_climb(
-        specification, search(specification, objective, n_init, _MAX_ITER, tol, rng)
-    )
-
-
-def _candidate(specification: Specification, *settings: Any) -> Estimate:
-    """The estimate without its table, which the caller has and need not be sent back."""
-    return replace(_fit(specification, *settings), _specification=None)  # type: ignore[arg-type]
+    model: Specification, objective: Objective, n_init: int, rng: np.random.Generator
+) -> Optimum:
+    tol = max(model.mixture.family.default_tol, 1e-9)
+    return search(model, objective, n_init, _MAX_ITER, tol, rng).optimum(model.dataset.log_jacobian)
 
 
 def _in_parallel(
@@ -95,23 +92,18 @@ def _in_parallel(
 def _row(name: str, code: str, count: int, fit: Estimate | None) -> dict[str, Any]:
     row = {"model": name, "covariance": code, "n_components": count, "status": "too few rows"}
     if fit is not None:
-        row["status"] = (
-            "degenerate" if fit.degenerate else "ok" if fit.converged else "not converged"
-        )
-    measures = ("loglik", "n_parameters", *_CRITERIA)
-    return (
-        row
-        | {each: getattr(fit, each, np.nan) for each in measures}
-        | {"degenerate": fit is None or fit.degenerate}
-    )
+        finished = "ok" if fit.converged else "not converged"
+        row["status"] = "degenerate" if fit.degenerate else finished
+    row |= {each: getattr(fit, each, np.nan) for each in ("loglik", "n_parameters", *_CRITERIA)}
+    return row | {"degenerate": fit is None or fit.degenerate}
 
 
 def select(
-    data: Any,
+    data: Data,
     *,
     n_components: int | Iterable[int] = range(1, 10),
     covariance: str | Iterable[str] | None = None,
-    models: str | Iterable[str] = "gaussian_mixture",
+    models: str | Iterable[str] = DEFAULT_MODEL,
     criterion: str = "bic",
     columns: Columns = None,
     categorical: Columns = None,
@@ -121,23 +113,49 @@ def select(
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Selection:
-    """Fit every combination by maximum likelihood, and rank them. Smaller criteria are better.
+    """Fit every combination by maximum likelihood, and rank them.
 
-    covariance: the families to try for normal components. Default: all of them.
-    models: names of factories. `class_conditional` needs `target`, which the other models then
-        take as a categorical column, so that all likelihoods are of the same cells.
+    Parameters
+    ----------
+    data : table
+    n_components : int or iterable
+    covariance : str or iterable, optional
+        The families to try for normal components. Default: all of them.
+    models : str or iterable
+        Names of factories.
+    criterion : {"bic", "aic", "icl"}
+        Smaller is better.
+    columns, categorical : optional
+        As in the factories.
+    target : label, optional
+        `class_conditional` needs it. The other models then take it as a categorical column, so
+        that all likelihoods are of the same cells.
+    n_init : int
+        How many starts each fit screens.
+    cores : int, optional
+    progressbar : bool
+    random_seed : int or Generator, optional
 
-    A degenerate fit is listed as such, after all sound ones.
+    Returns
+    -------
+    Selection
+        With the `table` of all fits, the `fits` and the `best`. Degenerate ones come last.
+
+    Examples
+    --------
+    >>> data = mm.datasets.load("faithful")
+    >>> mm.select(data, n_components=[1, 2], covariance="VVV", progressbar=False).best.n_components
+    2
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
     counts = [check_count("n_components", each) for each in as_labels(n_components)]
     dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
-    p = len(dataset.layout.numeric)
+    p = dataset.layout.size
     plans: dict[tuple[str, str, int], Specification | None] = {}
     for name in map(str, as_labels(models)):
         recipe = recipe_of(name)
-        if recipe.law == PER_CLASS and target is None:
+        if recipe.takes == "target" and target is None:
             raise ValueError(f"{name} needs a target=.")
         own = recipe.family.covariance_codes
         wanted = own if covariance is None or len(own) == 1 else as_labels(covariance)
@@ -147,14 +165,12 @@ def select(
             plans |= {(name, canonical_code(str(code), p), count): plan for code in wanted}
     streams = np.random.default_rng(random_seed).spawn(len(plans))
     tasks = [
-        delayed(_candidate)(
-            plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream
-        )
+        delayed(_fit)(plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream)
         for ((_, code, _), plan), stream in zip(plans.items(), streams, strict=True)
         if plan is not None
     ]
     found = iter(list(_in_parallel(tasks, dataset, cores, progressbar)))
-    fits = [replace(next(found), _specification=plan) if plan else None for plan in plans.values()]
+    fits = [Estimate(Fitted.of(plan, next(found))) if plan else None for plan in plans.values()]
     rows = [
         _row(name, code if p > 1 else code[0], count, fit)
         for (name, code, count), fit in zip(plans, fits, strict=True)
@@ -170,30 +186,24 @@ def select(
 
 def _likelihood_ratio(
     specification: Specification, objective: Objective, n_init: int, rng: np.random.Generator
-) -> tuple[float, Estimate, bool]:
+) -> tuple[float, Optimum, bool]:
     """The statistic, the smaller fit, and whether either fit was degenerate."""
     larger = specification.with_components(specification.mixture.n_components + 1)
     null, other = (_fit(each, objective, n_init, rng) for each in (specification, larger))
     return max(2 * (other.loglik - null.loglik), 0.0), null, null.degenerate or other.degenerate
 
 
-def _null_statistic(null: Estimate, n_init: int, rng: np.random.Generator) -> float:
+def _null_statistic(
+    model: Specification, null: Optimum, n_init: int, rng: np.random.Generator
+) -> float:
     """The statistic on a table simulated from `null`, with the real table's gaps."""
-    mixture, dataset = null._mixture, null._specification.dataset
-    layout = dataset.layout
-    values, codes = layout.encode(dataset.table.frame)
-    rows = mixture.simulate(null._params, dataset.n_rows, rng)
-    frame = dataset.table.frame.reset_index(drop=True)
-    for j, position in enumerate(layout.numeric):
-        frame.isetitem(
-            position,
-            np.where(np.isnan(values[:, j]), np.nan, layout.restore(rows.completed[:, j], j)),
-        )
-    for j, position in enumerate(layout.categorical):
-        levels = pd.Series(layout.levels[j].take(rows.codes[:, j] - layout.level_starts[j]))
-        frame.isetitem(position, levels.where(codes[:, j] >= 0))
-    simulated = Specification(mixture, Dataset.in_memory(Table.of(frame), layout))
-    return _likelihood_ratio(simulated, null._objective, n_init, rng)[0]
+    layout, frame = model.dataset.layout, model.dataset.table.frame.reset_index(drop=True)
+    rows = model.mixture.simulate(null.params, len(frame), rng)
+    for column in layout.modelled:
+        drawn = pd.Series(column.decode(Cells(rows.completed, rows.codes)))
+        frame.isetitem(column.position, drawn.mask(decoded(frame.iloc[:, column.position]).isna()))
+    simulated = Specification(model.mixture, Dataset.in_memory(Table.of(frame), layout))
+    return _likelihood_ratio(simulated, null.objective, n_init, rng)[0]
 
 
 def bootstrap_test(
@@ -210,25 +220,42 @@ def bootstrap_test(
 
     The chi-squared reference does not hold for mixtures (McLachlan 1987). Simulated tables keep
     the real one's missing cells, and are fitted with the same effort.
+
+    Parameters
+    ----------
+    model : pm.Model or Specification
+        From a factory, or from `mm.specify`.
+    covariance : str, optional
+        As in `fit_em`.
+    n_bootstrap : int
+        How many tables to simulate.
+    n_init : int
+        How many starts each fit screens.
+    cores : int, optional
+    progressbar : bool
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    BootstrapTest
+        With the `statistic`, its `p_value` and the `null_statistics`.
+
+    Examples
+    --------
+    >>> model = mm.specify(mm.datasets.load("faithful"), n_components=1)
+    >>> mm.bootstrap_test(model, n_bootstrap=9, n_init=2, progressbar=False).p_value
+    0.1
     """
-    specification, link = specification_of(model)
-    if (link is not None and link.is_extended(model)) or not specification.dataset.is_in_memory:
+    model, rng = specification_of(model), np.random.default_rng(random_seed)
+    if model.is_extended or not model.dataset.is_in_memory:
         raise ValueError("The bootstrap test needs an unextended model of a table in memory.")
-    objective, rng = (
-        objective_for(specification, "ml", covariance),
-        np.random.default_rng(random_seed),
-    )
-    statistic, null, degenerate = _likelihood_ratio(
-        specification, objective, check_count("n_init", n_init), rng
-    )
+    objective, n_init = objective_for(model, "ml", covariance), check_count("n_init", n_init)
+    statistic, null, degenerate = _likelihood_ratio(model, objective, n_init, rng)
     if degenerate:
-        warnings.warn(
-            "A fit to the real table is degenerate, so the test means little.",
-            FitWarning,
-            stacklevel=2,
-        )
+        message = "A fit to the real table is degenerate, so the test means little."
+        warnings.warn(message, FitWarning, stacklevel=2)
     streams = rng.spawn(check_count("n_bootstrap", n_bootstrap))
-    tasks = [delayed(_null_statistic)(null, n_init, stream) for stream in streams]
-    simulated = np.array(list(_in_parallel(tasks, specification.dataset, cores, progressbar)))
+    tasks = [delayed(_null_statistic)(model, null, n_init, stream) for stream in streams]
+    simulated = np.array(list(_in_parallel(tasks, model.dataset, cores, progressbar)))
     p_value = (1 + (simulated >= statistic).sum()) / (1 + n_bootstrap)
-    return BootstrapTest(null.n_components, statistic, float(p_value), simulated)
+    return BootstrapTest(model.mixture.n_components, statistic, float(p_value), simulated)

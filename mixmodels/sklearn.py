@@ -26,16 +26,16 @@ except ImportError as error:
     ) from error
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, DataWarning, check_count
 from mixmodels.fitting import fit_em, sample
-from mixmodels.imputation import Imputer, prepare
+from mixmodels.imputation.imputer import fit_imputer
 from mixmodels.inference.search import DEFAULT_STARTS
 from mixmodels.inference.specification import specify
-from mixmodels.mixtures.catalogue import check_count
-from mixmodels.results.answers import Answers
-from mixmodels.results.fit import Fit
-from mixmodels.tables.kinds import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
-from mixmodels.tables.limits import Bounds
+from mixmodels.results.fit import Fit, fitted_of
+from mixmodels.results.predictor import Predictor
+from mixmodels.tables.detection import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
+from mixmodels.tables.kinds import Cells, Rules
+from mixmodels.tables.layout import Bounds
 from mixmodels.tables.survey import Columns, as_labels
 from mixmodels.tables.table import Table
 
@@ -81,12 +81,23 @@ def _varying_columns(X: Array) -> list[int]:
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
     """Fill missing cells as `mm.impute` does, from a model that is fitted once.
 
-    categorical, bounds, non_negative, whole_numbers: as in `mm.impute`. An array's columns are
-        known by position.
-    max_components: the cap on the number of components, which the sampler finds. Default: 16.
-
     Numbers come back as an array. A DataFrame with other columns comes back as a DataFrame,
     which keeps its dtypes. A column that is empty in `fit` is filled with 0.
+
+    Parameters
+    ----------
+    max_components : int, optional
+        The cap on the number of components, which the sampler finds. Default: 16.
+    categorical, bounds, non_negative, whole_numbers : optional
+        As in `mm.impute`. An array's columns are known by position.
+    random_state : int or RandomState, optional
+
+    Examples
+    --------
+    >>> from mixmodels.sklearn import MixtureImputer
+    >>> X = mm.ampute(mm.datasets.load("iris").iloc[:, :4], 0.1, random_seed=1)
+    >>> MixtureImputer(random_state=1).fit_transform(X).shape
+    (150, 4)
     """
 
     def __init__(
@@ -148,15 +159,11 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         if empty := list(frame.columns[self._empty]):
             message = f"Columns {empty} have no observed value, so their gaps are filled with 0."
             warnings.warn(message, DataWarning, stacklevel=2)
-        dataset, limits = prepare(
-            frame,
-            columns=self._modelled_columns(frame),
-            categorical=self.categorical,
-            bounds=self.bounds,
-            non_negative=self.non_negative,
-            whole_numbers=self.whole_numbers,
+        rules, count = Rules(self.non_negative, self.whole_numbers), self.max_components
+        options: Any = {"columns": self._modelled_columns(frame), "categorical": self.categorical}
+        self.imputer_, _ = fit_imputer(
+            frame, self.bounds, rules, self._rng(), n_components=count, **options
         )
-        self.imputer_ = Imputer.fit(dataset, limits, self._rng(), n_components=self.max_components)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -169,9 +176,23 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
 class MixtureClassifier(ClassifierMixin, _Estimator):
     """The classifier of `mm.class_conditional`. Missing features are integrated out.
 
-    n_components: how many components the classes share. Default: two for each class.
-    method: "map" or "ml" for EM, or "gibbs" to average over the posterior.
-    n_init: how many starts EM screens.
+    Parameters
+    ----------
+    n_components : int, optional
+        How many components the classes share. Default: two for each class.
+    method : {"map", "ml", "gibbs"}
+        EM's mode or maximum, or an average over the posterior.
+    n_init : int
+        How many starts EM screens.
+    random_state : int or RandomState, optional
+
+    Examples
+    --------
+    >>> from mixmodels.sklearn import MixtureClassifier
+    >>> X = mm.ampute(mm.datasets.load("iris").iloc[:, :4], 0.1, random_seed=1)
+    >>> y = mm.datasets.load("iris")["species"]
+    >>> MixtureClassifier(random_state=1).fit(X, y).score(X, y) > 0.9
+    True
     """
 
     def __init__(
@@ -207,13 +228,14 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
         else:
             fit = fit_em(model, method=self.method, n_init=self.n_init, random_seed=self._rng())
         # A fit's own methods use fewer draws for more rows, so a row's answer would vary.
-        self._answers = Answers(model.mixture, fit._some_draws(_CLASSIFIER_DRAWS))
+        draws = fitted_of(fit).some_draws(_CLASSIFIER_DRAWS)
+        self._predictor = Predictor(model.mixture, draws, model.mixture.layout)
         return self
 
     def predict_proba(self, X: Any) -> Array:
         """Each class's probability, (n_samples, n_classes)."""
         features = self._new_rows(X).frame
-        return self._answers.predict_proba(Table.of(features), 0).to_numpy(copy=True)
+        return self._predictor.classify(Table.of(features)).to_numpy(copy=True)
 
     def predict(self, X: Any) -> Array:
         best = self.predict_proba(X).argmax(1)
@@ -231,12 +253,25 @@ def _compact(covariances: Array, covariance_type: str) -> Array:
 class GaussianMixture(DensityMixin, _Estimator):
     """A Gaussian mixture fitted by EM, with missing cells integrated out.
 
-    covariance_type: one of scikit-learn's four names, or of mclust's codes.
-    method, n_init, max_iter, tol: as in `mm.fit_em`.
-
     `weights_`, `means_` and `covariances_` have scikit-learn's shapes, and mclust's codes give
     full matrices. A constant column has its value as mean, an empty one has NaN, and both have
     zero covariance and add nothing to a density.
+
+    Parameters
+    ----------
+    n_components : int
+    covariance_type : str
+        One of scikit-learn's four names, or of mclust's codes.
+    method, n_init, max_iter, tol : optional
+        As in `mm.fit_em`.
+    random_state : int or RandomState, optional
+
+    Examples
+    --------
+    >>> from mixmodels.sklearn import GaussianMixture
+    >>> X = mm.ampute(mm.datasets.load("iris").iloc[:, :4], 0.1, random_seed=1)
+    >>> GaussianMixture(2, random_state=1).fit(X).means_.shape
+    (2, 4)
     """
 
     def __init__(
@@ -279,7 +314,7 @@ class GaussianMixture(DensityMixin, _Estimator):
         self.covariances_ = _compact(covariances, self.covariance_type)
         self.converged_, self.n_iter_ = estimate.converged, estimate.n_iter
         self._n_parameters = estimate.n_parameters
-        self._answers = Answers(estimate._mixture, [estimate._params])
+        self._predictor = fitted_of(estimate).predictor(None)
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
@@ -288,7 +323,7 @@ class GaussianMixture(DensityMixin, _Estimator):
     def predict_proba(self, X: Any) -> Array:
         """Each component's probability, (n_samples, n_components)."""
         rows = self._new_rows(X)
-        return self._answers.predict_proba(rows, 0)
+        return self._predictor.classify(rows)
 
     def predict(self, X: Any) -> Array:
         return self.predict_proba(X).argmax(1)
@@ -296,7 +331,7 @@ class GaussianMixture(DensityMixin, _Estimator):
     def score_samples(self, X: Any) -> Array:
         """Each row's log density over its observed cells."""
         rows = self._new_rows(X)
-        return self._answers.log_density(rows, 0)
+        return self._predictor.log_density(rows)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`."""
@@ -312,8 +347,9 @@ class GaussianMixture(DensityMixin, _Estimator):
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """New rows (n_samples, n_features), and the component of each."""
         check_is_fitted(self)
-        mixture, params = self._answers.mixture, self._answers.draws[0]
+        mixture, params = self._predictor.mixture, self._predictor.draws[0]
         drawn = mixture.simulate(params, check_count("n_samples", n_samples), self._rng())
         X = self.means_[drawn.labels]
-        X[:, mixture.layout.numeric] = mixture.layout.decode(drawn.completed, drawn.codes)
+        for column in mixture.layout.numeric:
+            X[:, column.position] = column.decode(Cells(drawn.completed, drawn.codes))
         return X, drawn.labels.astype(np.intp)

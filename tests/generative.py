@@ -89,44 +89,57 @@ class Case:
     def _common_scale(self, state):
         if self.scale == "fixed":
             return DF * np.sqrt(np.outer(VARIANCE, VARIANCE)) * CORRELATION
-        return 2 * state["B"] if self.scale == "full" else np.diag(state["delta"])
+        return 2 * state["B"] if self.scale == "full" else state["delta"][..., None] * np.eye(2)
 
     def _centre_cov(self, matrix):
         return matrix / SHRINKAGE if self.conjugate else MEAN_SD**2 * np.eye(2)
 
-    def draw_prior(self, rng, count):
-        """States of parameters and latents. The floor rejects the whole of a draw."""
-        k, (centre, matrix), states = self.n_components, self.names, []
-        hyperprior = self._hyperprior()
-        while len(states) < count:
-            state = {}
-            if self.scale != "fixed":
-                state["B" if self.scale == "full" else "delta"] = hyperprior.rvs(random_state=rng)
-            state[matrix] = stats.invwishart.rvs(
-                DF, self._common_scale(state), size=k, random_state=rng
-            )
-            if np.linalg.eigvalsh(state[matrix]).min() <= self.floor:
-                continue
-            roots = np.linalg.cholesky([self._centre_cov(each) for each in state[matrix]])
-            state[centre] = MEAN + np.einsum("kij,kj->ki", roots, rng.normal(size=(k, 2)))
-            if self.model == "cluster_weighted":
-                state["concentration"] = np.array(rng.gamma(GAMMA[0], 1 / GAMMA[1]))
-                rests = rng.beta(state["concentration"], 1, k - 1)
-                state["stick_logits"] = np.log1p(-rests) - np.log(rests)
-                state["weights"] = np.append(1 - rests, 1) * np.cumprod(np.append(1, rests))
-            elif self.model == "class_conditional":
-                state["class_probs"] = rng.dirichlet([CLASS_COUNT] * 2)
-                state["weights"] = rng.dirichlet([WEIGHT_COUNT] * k, 2)
-            else:
-                state["weights"] = rng.dirichlet([WEIGHT_COUNT] * k)
-            if self.colour:
-                state["probs_colour"] = rng.dirichlet([LEVEL_COUNT] * 3, k)
-            if self.skewed:
-                state["skew"] = rng.normal(0, SKEW_SD, (k, 2))
-                state["half_normals"] = np.abs(rng.normal(size=MISSING.shape))
-            state["z"] = rng.choice(k, N_ROWS, p=self._joint(state).sum(0))
-            states.append(state)
+    def _draw_matrices(self, rng, count):
+        """The floor rejects the whole of a draw."""
+        k, states = self.n_components, {}
+        if self.scale != "fixed":
+            name, size = ("B", count) if self.scale == "full" else ("delta", (count, 2))
+            states[name] = self._hyperprior().rvs(size, random_state=rng)
+        roots = np.linalg.cholesky(self._common_scale(states))[..., None, :, :]
+        standard = stats.invwishart.rvs(DF, np.eye(2), size=(count, k), random_state=rng)
+        states[self.names[1]] = roots @ standard.reshape(count, k, 2, 2) @ roots.swapaxes(-1, -2)
+        above = np.linalg.eigvalsh(states[self.names[1]]).min((1, 2)) > self.floor
+        return {name: value[above] for name, value in states.items()}
+
+    def draw_priors(self, rng, count):
+        """Parameters and latents, each with `count` draws along its first axis."""
+        k, (centre, matrix), batches = self.n_components, self.names, []
+        while sum(len(batch[matrix]) for batch in batches) < count:
+            batches.append(self._draw_matrices(rng, max(count, 100)))
+        states = {
+            name: np.concatenate([each[name] for each in batches])[:count] for name in batches[0]
+        }
+        roots = np.linalg.cholesky(self._centre_cov(states[matrix]))
+        states[centre] = MEAN + (roots @ rng.normal(size=(count, k, 2, 1)))[..., 0]
+        if self.model == "cluster_weighted":
+            states["concentration"] = rng.gamma(GAMMA[0], 1 / GAMMA[1], count)
+            rests = rng.beta(states["concentration"][:, None], 1, (count, k - 1))
+            states["stick_logits"], ones = np.log1p(-rests) - np.log(rests), np.ones((count, 1))
+            states["weights"] = np.hstack([1 - rests, ones]) * np.hstack([ones, rests]).cumprod(1)
+        elif self.model == "class_conditional":
+            states["class_probs"] = rng.dirichlet([CLASS_COUNT] * 2, count)
+            states["weights"] = rng.dirichlet([WEIGHT_COUNT] * k, (count, 2))
+        else:
+            states["weights"] = rng.dirichlet([WEIGHT_COUNT] * k, count)
+        if self.colour:
+            states["probs_colour"] = rng.dirichlet([LEVEL_COUNT] * 3, (count, k))
+        if self.skewed:
+            states["skew"] = rng.normal(0, SKEW_SD, (count, k, 2))
+            states["half_normals"] = np.abs(rng.normal(size=(count, *MISSING.shape)))
+        shares = states["weights"]
+        if "class_probs" in states:
+            shares = np.einsum("dc,dck->dk", states["class_probs"], shares)
+        states["z"] = (shares.cumsum(1)[:, None, :-1] < rng.random((count, N_ROWS, 1))).sum(2)
         return states
+
+    def draw_prior(self, rng, count):
+        states = self.draw_priors(rng, count)
+        return [{name: np.array(value[i]) for name, value in states.items()} for i in range(count)]
 
     def _joint(self, state):
         """p(class, component), with one class where there are none."""

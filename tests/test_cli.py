@@ -40,7 +40,7 @@ def run(capsys):
 def assert_filled(path="out.csv", **options):
     filled = mm.read_table(path, **options)
     assert_completes(filled, TABLE)
-    assert (filled["y"] - np.where(HIGH, 50, 10)).abs().median() < 3
+    assert (filled["y"] - np.where(HIGH, 50, 10))[GAPS].abs().groupby(HIGH[GAPS]).median().max() < 3
 
 
 def test_fills_and_gives_an_account(run):

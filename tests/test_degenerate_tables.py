@@ -76,16 +76,16 @@ def expected_warning(case):
 
 
 def assert_sensible(filled, table):
-    """Complete, and with `y` typically on the right side of the gap between the clusters."""
+    """Complete, and with each cluster's `y` typically near it, which no constant fill is."""
     assert_completes(filled, table)
-    errors = (filled["y"] - CENTERS[: len(table)])[table["y"].isna()]
-    assert errors.abs().median() < 10
+    errors = (filled["y"] - CENTERS[: len(table)]).abs().where(table["y"].isna())
+    assert (errors.groupby(HIGH[: len(table)]).median() < 10).tolist() == [True, True]
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_one_call(case, monkeypatch):
+def test_one_call(case, request):
     if CASES[case].shape[1] > 10:  # a sweep's cost grows with the cube of the width
-        monkeypatch.setattr("mixmodels.imputation._MOST_SWEEPS", 40)
+        request.getfixturevalue("short_chains")
     with expected_warning(case):
         assert_sensible(mm.impute(CASES[case], random_seed=0), CASES[case])
     with expected_warning(case):

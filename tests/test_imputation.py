@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import mixmodels as mm
+from mixmodels.results.fit import fitted_of
 from tests.example_tables import (
     GAPS,
     HIGH,
@@ -49,6 +50,7 @@ def test_ozone_is_never_negative_or_fractional():
 
 
 @pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.usefixtures("short_chains")
 def test_table_comes_back_as_it_came(kind):
     table = TABLES[kind]()
     filled = mm.impute(table, random_seed=0)
@@ -212,7 +214,9 @@ def normal():
 @pytest.mark.parametrize("x", [1.2, 2.0, 15.0, -15.0])
 def test_bounds_truncate_and_do_not_clip(normal, bounds, x, monkeypatch):
     # The bootstrap would move the parameters away from those of the reference.
-    monkeypatch.setattr(mm.Estimate, "_imputation_draws", lambda fit, m, _: fit._some_draws(m))
+    monkeypatch.setattr(
+        mm.Estimate, "_imputation_draws", lambda fit, m, _: fitted_of(fit).some_draws(m)
+    )
     mu, cov = normal.params["mu"].to_numpy()[0], normal.params["cov"].to_numpy()[0]
     mean = mu[1] + cov[0, 1] / cov[0, 0] * (x - mu[0])
     sd = np.sqrt(cov[1, 1] - cov[0, 1] ** 2 / cov[0, 0])

@@ -14,6 +14,7 @@ from scipy.signal import find_peaks
 import mixmodels as mm
 from mixmodels import plots
 from mixmodels.plots.style import IMPUTED, OBSERVED
+from mixmodels.results.fit import fitted_of
 
 # The first name is not valid as matplotlib's mathematics, so drawing it unescaped raises.
 X, Y, KIND = "$x_{ in $", "waiting", "kind"
@@ -144,11 +145,11 @@ def test_categorical_cell_has_a_bar_for_each_level(sampled):
 
 def test_extended_models_cells_come_from_its_stored_draws():
     posterior = fitted(sampled=True)
-    draws = posterior._draws
+    draws = fitted_of(posterior).draws
     codes = np.zeros((*draws.loglik.shape, DATA[KIND].isna().sum()), int)
     codes[0, :10, 1] = 1
-    moved = replace(draws, cells=draws.cells + 5, codes=codes)
-    extended = replace(posterior, _draws=moved, _extended=True)
+    moved = replace(draws, hidden=draws.hidden._replace(cells=draws.hidden.cells + 5, codes=codes))
+    extended = mm.Posterior(replace(fitted_of(posterior), draws=moved, is_extended=True))
     mean = plots.cell(extended, 101, X).lines[0].get_xdata()[0]
     assert mean == pytest.approx(extended.impute().loc[101, X])
     assert mean > DATA[X].max()

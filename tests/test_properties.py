@@ -48,6 +48,7 @@ def tables(draw):
     return pd.concat(columns, axis=1).set_axis(draw(st.permutations(range(n_rows))))
 
 
+@pytest.mark.usefixtures("short_chains")
 @seeded
 @given(tables(), st.booleans())
 def test_any_table_is_completed(table, multiple):

@@ -7,6 +7,7 @@ FAITHFUL = mm.datasets.load("faithful")
 QUIET = {"progressbar": False, "random_seed": 0}
 
 
+@pytest.mark.slow
 def test_faithful_has_three_equal_components():
     choice = mm.select(FAITHFUL, n_components=range(1, 5), **QUIET)
     assert (choice.best.covariance, choice.best.n_components) == ("EEE", 3)

@@ -34,6 +34,7 @@ FLOWERS = hide(IRIS.iloc[:, :4])
 
 @pytest.mark.filterwarnings("ignore::mixmodels.DataWarning", "ignore::mixmodels.FitWarning")
 @parametrize_with_checks([GaussianMixture(2), MixtureClassifier(n_init=2), MixtureImputer()])
+@pytest.mark.usefixtures("short_chains")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -24,18 +24,60 @@ _CREDITS = {
 
 
 def names() -> list[str]:
+    """The bundled tables.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> mm.datasets.names()[:2]
+    ['airquality', 'ais']
+    """
     return list(_CREDITS)
 
 
 def credit(name: str) -> str:
-    """Who collected a table, and where this copy comes from."""
+    """Who collected a table, and where this copy comes from.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> mm.datasets.credit("crabs")
+    "Campbell and Mahon (1974), from R's MASS"
+    """
     if name not in _CREDITS:
         raise ValueError(f"There is no table {name!r}. Choose from {', '.join(_CREDITS)}.")
     return _CREDITS[name]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A table by name. NaN is a missing cell, and `attrs["credit"]` holds its credit."""
+    """A bundled table.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    DataFrame
+        NaN is a missing cell, and `attrs["credit"]` holds its credit.
+
+    Examples
+    --------
+    >>> mm.datasets.load("iris").shape
+    (150, 5)
+    """
     source = credit(name)
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         frame = pd.read_csv(file)

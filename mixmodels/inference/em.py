@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixmodels.arrays import Parameters
+from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.sources import Source
 from mixmodels.kernels.records import Statistics
 from mixmodels.mixtures.mixture import Mixture
@@ -16,6 +16,17 @@ class Point(NamedTuple):
     params: Parameters
     stats: Statistics
     value: float  # the objective, in standardised units
+    degenerate: bool
+
+
+class Optimum(NamedTuple):
+    """Where a run ended. `history` and `loglik` are in the data's units."""
+
+    params: Parameters
+    objective: Objective
+    history: Array
+    loglik: float
+    converged: bool
     degenerate: bool
 
 
@@ -39,10 +50,8 @@ class Climb:
 
     def _evaluate(self, params: Parameters, degenerate: bool) -> Point:
         stats = self.source.expect(self.mixture, params)
-        value = stats.loglik[0] + (
-            self.mixture.log_prior(params) if self.objective.use_prior else 0
-        )
-        return Point(params, stats, float(value), degenerate)
+        log_prior = self.mixture.log_prior(params) if self.objective.use_prior else 0
+        return Point(params, stats, float(stats.loglik[0] + log_prior), degenerate)
 
     def _offer(self, stats: Statistics, params: Parameters) -> float:
         """Take an M-step and a pass, and keep the result unless it is worse. Return the gain."""
@@ -85,3 +94,11 @@ class Climb:
             self._calm_cycles = self._calm_cycles + 1 if calm else 0
             self.converged = self._calm_cycles >= 2
         return self
+
+    def optimum(self, log_jacobian: float) -> Optimum:
+        point, history = self.point, np.array(self.history) + log_jacobian
+        loglik, flags = (
+            float(point.stats.loglik[0]) + log_jacobian,
+            (self.converged, point.degenerate),
+        )
+        return Optimum(point.params, self.objective, history, loglik, *map(bool, flags))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -13,12 +14,20 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import FitWarning
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.threads import map_threads
-from mixmodels.kernels.records import Trace
-from mixmodels.kernels.trace import record
+from mixmodels.kernels.trace import Run, Trace, record
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.mixtures.parts import CompiledRun, Sweep
+from mixmodels.mixtures.parts import Sweep
 
 _ROUND_SECONDS = 0.1
+
+
+class Hidden(NamedTuple):
+    """Draws of what a table hides, row by row, after any batch dimensions."""
+
+    labels: Array  # (..., n)
+    cells: Array  # (..., missing numeric cells)
+    extras: Array  # (..., n, as many latents as a row has)
+    codes: Array | None = None  # (..., missing categorical cells), kept from PyMC's draws only
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +37,7 @@ class Draws:
     params: Parameters
     counts: Array  # (..., K) rows in each component
     loglik: Array  # NaN where a sweep does not yield it
-    labels: Array | None  # (..., n)
-    cells: Array | None  # (..., missing numeric cells)
-    half_normals: Array | None  # (..., n, as many as a row has)
-    codes: Array | None = None  # (..., missing categorical cells), kept from PyMC's draws only
+    hidden: Hidden | None = None
 
     def spaced(self, count: int, phase: float = 0.5) -> Array:
         """Evenly spaced places among all draws, with the chains laid end to end."""
@@ -43,15 +49,6 @@ class Draws:
         index = np.unravel_index(places, self.loglik.shape)
         chosen = {name: np.ascontiguousarray(value[index]) for name, value in self.params.items()}
         return [{name: value[i] for name, value in chosen.items()} for i in range(len(places))]
-
-
-def _views(flat: Array, like: Parameters) -> Parameters:
-    """Cut the last axis of `flat` into arrays shaped as in `like`."""
-    ends = np.cumsum([value.size for value in like.values()])
-    return {
-        name: flat[..., end - value.size : end].reshape(flat.shape[:-1] + value.shape)
-        for (name, value), end in zip(like.items(), ends, strict=True)
-    }
 
 
 class Chain:
@@ -66,8 +63,8 @@ class Chain:
         cores: int | None = None,
     ) -> None:
         self.mixture, self.source, self.rng = mixture, source, rng
-        self.flat = np.concatenate([value.ravel() for value in start.values()])
-        self.params = _views(self.flat, start)
+        self.flat = mixture.parameters.pack(start)
+        self.params = mixture.parameters.views(self.flat)
         self.rows = source.row_sampler(mixture, cores)
         row_at, cell_at = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
         if keep_latents and isinstance(source, MemorySource) and len(self.rows.latents.labels):
@@ -78,7 +75,7 @@ class Chain:
             np.empty(draws),
             np.empty((draws, len(row_at)), np.int16),
             np.empty((draws, len(cell_at))),
-            np.empty((draws, len(row_at), self.rows.latents.half_normals.shape[1])),
+            np.empty((draws, len(row_at), self.rows.latents.extras.shape[1])),
             row_at,
             cell_at,
         )
@@ -86,22 +83,17 @@ class Chain:
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
         source, mixture, latents = self.source, self.mixture, self.rows.latents
-        if (
-            mixture.family.has_compiled_chain
-            and isinstance(source, MemorySource)
-            and source.is_small
-        ):
-            rest = mixture.law.prior, self.flat, self.trace, slots, self.rng
-            mixture.family.run_chain(CompiledRun(source.chunks[0].rows, self.params, latents, rest))
+        if mixture.family.run_chain and isinstance(source, MemorySource) and source.is_small:
+            run = Run(source.chunks[0].rows, latents, self.flat, mixture.owned, self.trace, slots)
+            mixture.family.run_chain(run, self.params, mixture.law.prior, self.rng)
         else:
             self.advance_by_blocks(slots)
 
     def advance_by_blocks(self, slots: Array) -> None:
         for slot in slots:
             stats = self.rows.draw(self.params, self.rng)
-            if slot >= 0:
-                record(self.trace, slot, self.flat, stats, self.rows.latents)
-            sweep = Sweep(self.params, stats, self.rows.latents, self.rng)
+            record(self.trace, slot, self.flat, stats, self.rows.latents)
+            sweep = Sweep(self.params, self.flat, stats, self.rows.latents, self.rng)
             for block in self.mixture.blocks:
                 block.update(sweep)
 
@@ -138,5 +130,5 @@ def run_chains(
     flat, counts, loglik, *latents = (
         np.stack([chain.trace[field][:draws] for chain in chains]) for field in range(6)
     )
-    labels, cells, half_normals = latents if latents[0].size else (None, None, None)
-    return Draws(_views(flat, chains[0].params), counts, loglik, labels, cells, half_normals)
+    hidden = Hidden(*latents) if latents[0].size else None
+    return Draws(chains[0].mixture.parameters.views(flat), counts, loglik, hidden)

@@ -37,7 +37,7 @@ def _draw(
     if before is not None:
         sampler.latents = Latents(*(array.copy() for array in before[1]))
     stats = sampler.draw(params, np.random.default_rng(seed))
-    return stats, sampler.latents if mixture.family.has_half_normals else None
+    return stats, sampler.latents if mixture.has_memory else None
 
 
 class PartitionSource(Source):
@@ -65,7 +65,7 @@ class PartitionSource(Source):
 class PartitionRowSampler(RowSampler):
     def __init__(self, source: PartitionSource, mixture: Mixture) -> None:
         self.source, self.mixture = source, mixture
-        self.latents = mixture.new_latents(np.zeros((0, len(mixture.layout.categorical)), np.int32))
+        self.latents = mixture.new_latents(mixture.layout.blank(0).codes)
         self.carried: Any = [None] * len(source.parts)
 
     def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
@@ -75,6 +75,6 @@ class PartitionRowSampler(RowSampler):
             _task(_draw, part, before, mixture=self.mixture, params=frozen, seed=seed)
             for part, before, seed in zip(self.source.parts, self.carried, seeds, strict=True)
         ]
-        if self.mixture.family.has_half_normals:
+        if self.mixture.has_memory:
             tasks = self.carried = list(dask.persist(*tasks))
         return add_up(dask.compute(*(dask.delayed(itemgetter(0))(task) for task in tasks)))

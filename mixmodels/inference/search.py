@@ -5,6 +5,7 @@ from operator import methodcaller
 import numpy as np
 
 from mixmodels.arrays import Parameters
+from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
 from mixmodels.inference.specification import Specification
@@ -70,8 +71,8 @@ def search(
 ) -> Climb:
     """The best run on the whole table. On a large one, the race is on a subsample."""
     mixture, dataset = specification.mixture, specification.dataset
-    guide = mixture.for_starts()
-    starts = Starts(guide, *dataset.start_rows)
+    guide = stand_in(mixture)
+    starts = Starts(guide, dataset.start_rows)
     if guide is mixture and starts.source.n_rows == dataset.n_rows:
         return best_climb(starts, objective, n_init, max_iter, tol, rng)
     best = best_climb(starts, objective, n_init, min(max_iter, 200), max(tol, 1e-6), rng)
@@ -83,7 +84,7 @@ def _warms_up(specification: Specification, starts: Starts) -> bool:
     """Whether the number of components is found on the starting rows, where splits are cheap."""
     dataset = specification.dataset
     holds_all = dataset.is_in_memory and starts.source.n_rows == dataset.n_rows
-    return specification.mixture.is_truncated and not holds_all
+    return specification.mixture.law.is_capped and not holds_all
 
 
 def chain_start(
@@ -91,7 +92,7 @@ def chain_start(
 ) -> Parameters:
     """Where one chain begins. Each searches alone, so that a real second mode can show."""
     mixture = specification.mixture
-    if not mixture.is_truncated:
+    if not mixture.law.is_capped:
         best = best_climb(starts, Objective(use_prior=True), 12, 46, 1e-6, rng)
         return starts.carry_over(best.point.params, mixture)
     # Too many components merge far more readily than too few split.
@@ -116,7 +117,7 @@ def start_chains(
 ) -> list[Chain]:
     """Chains with room for `draws`, each with its own random stream."""
     mixture, dataset = specification.mixture, specification.dataset
-    starts, streams = Starts(mixture.for_starts(), *dataset.start_rows), rng.spawn(count)
+    starts, streams = Starts(stand_in(mixture), dataset.start_rows), rng.spawn(count)
     points = map_threads(
         lambda stream: given or chain_start(specification, starts, stream),
         streams,

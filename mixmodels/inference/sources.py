@@ -16,13 +16,14 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.records import Latents, Rows, Statistics
 from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import (
     SMALL_TABLE,
     group_rows,
     long_runs,
     missing_mask,
     slice_rows,
-    with_gaps,
+    ungroup,
 )
 
 _CHUNK_ROWS = 25_000
@@ -33,10 +34,8 @@ _KEPT_CELLS = 2_000_000
 
 
 def _even_slices(start: int, stop: int, count: int) -> list[slice]:
-    return [
-        slice(*pair)
-        for pair in pairwise(start + (stop - start) * i // count for i in range(count + 1))
-    ]
+    edges = (start + (stop - start) * i // count for i in range(count + 1))
+    return [slice(*pair) for pair in pairwise(edges)]
 
 
 def chunk_slices(n_rows: int, start: int = 0) -> list[slice]:
@@ -72,13 +71,6 @@ class Source(ABC):
     def expect(self, mixture: Mixture, params: Parameters) -> Statistics:
         return self.total(partial(mixture.family.expect, params=params))
 
-    def observed_counts(self) -> Array:
-        return self.total(_count_observed)
-
-
-def _count_observed(rows: Rows) -> Array:
-    return len(rows.values) - missing_mask(rows).sum(0)
-
 
 class RowSampler(ABC):
     latents: Latents  # with no rows, if they are not held here
@@ -111,16 +103,16 @@ def _cut_block(block: slice, rows: Rows, order: Array) -> list[Chunk]:
 
 
 class MemorySource(Source):
-    def __init__(self, n_rows: int, encode: Callable[[slice], tuple[Array, Array]]) -> None:
-        """`encode` gives the values and codes of a span of rows."""
+    def __init__(self, n_rows: int, encode: Callable[[slice], Cells]) -> None:
+        """`encode` gives the cells of a span of rows."""
         self.n_rows, self.is_small = n_rows, n_rows <= SMALL_TABLE
         blocks = _even_slices(0, n_rows, max(-(-n_rows // _BLOCK_ROWS), 1))
-        cut = map_threads(lambda block: _cut_block(block, *group_rows(*encode(block))), blocks)
+        cut = map_threads(lambda block: _cut_block(block, *group_rows(encode(block))), blocks)
         self.chunks = [chunk for chunks in cut for chunk in chunks]
 
     @classmethod
-    def of(cls, values: Array, codes: Array) -> "MemorySource":
-        return cls(len(values), lambda span: (values[span], codes[span]))
+    def of(cls, cells: Cells) -> "MemorySource":
+        return cls(len(cells.values), cells.take)
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for chunk in self.chunks for array in chunk.rows)
@@ -132,16 +124,15 @@ class MemorySource(Source):
         return MemoryRowSampler(self, mixture, cores)
 
     def resample(self, seed: int) -> "MemorySource":
-        def encode(block: slice) -> tuple[Array, Array]:
+        def encode(block: slice) -> Cells:
             parts = [
-                chunk.rows
+                ungroup(chunk.rows)
                 for chunk in self.chunks
                 if block.start <= chunk.span.start <= chunk.span.stop <= block.stop
             ]
             size = block.stop - block.start
             chosen = np.random.default_rng([seed, block.start]).integers(max(size, 1), size=size)
-            values = np.concatenate([with_gaps(rows) for rows in parts])
-            return values[chosen], np.concatenate([rows.codes for rows in parts])[chosen]
+            return Cells(*map(np.concatenate, zip(*parts, strict=True))).take(chosen)
 
         return MemorySource(self.n_rows, encode)
 
@@ -156,8 +147,8 @@ class MemorySource(Source):
 class MemoryRowSampler(RowSampler):
     def __init__(self, source: MemorySource, mixture: Mixture, cores: int | None) -> None:
         self.source, self.mixture, self.cores = source, mixture, cores
-        cells = source.n_rows * len(mixture.layout.numeric)
-        self.keeps = source.is_small or mixture.family.has_half_normals or cells <= _KEPT_CELLS
+        cells = source.n_rows * mixture.layout.size
+        self.keeps = source.is_small or mixture.has_memory or cells <= _KEPT_CELLS
         codes = [chunk.rows.codes[: None if self.keeps else 0] for chunk in source.chunks]
         self.latents = mixture.new_latents(np.concatenate(codes))
 

@@ -11,13 +11,14 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.families.catalogue import single_normal, stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.sources import MemorySource
 from mixmodels.kernels.records import Predictions
 from mixmodels.kernels.statistics import labelled_statistics
-from mixmodels.mixtures.catalogue import single_normal
-from mixmodels.mixtures.mixture import Mixture, pin_labels
+from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
+from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import group_rows
 
 
@@ -35,9 +36,9 @@ def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator
 class Starts:
     """Makes starts from some rows, whose gaps a single normal fills first."""
 
-    def __init__(self, mixture: Mixture, values: Array, codes: Array) -> None:
-        self.mixture, self.values, self.codes = mixture, values, codes
-        self.source = MemorySource.of(values, codes)
+    def __init__(self, mixture: Mixture, cells: Cells) -> None:
+        self.mixture, self.values, self.codes = mixture, cells.values, cells.codes
+        self.source = MemorySource.of(cells)
 
     @cached_property
     def filled(self) -> Array:
@@ -53,12 +54,12 @@ class Starts:
     def _predict(
         self, mixture: Mixture, params: Parameters, labels: Array | None = None
     ) -> Predictions:
-        params, codes = (
-            (params, self.codes) if labels is None else pin_labels(params, self.codes, labels)
-        )
-        rows, order = group_rows(self.values, codes)
+        codes = self.codes
+        if labels is not None:
+            params, codes = mixture.categorical.pin(params, codes, labels)
+        rows, order = group_rows(Cells(self.values, codes))
         out = mixture.new_predictions(len(order))
-        mixture.family.predict(rows, params, mixture.layout.unbounded, out)
+        mixture.family.predict(rows, params, mixture.layout.truncation, out)
         return Predictions(*(array[np.argsort(order)] for array in out))
 
     def carry_over(self, params: Parameters, mixture: Mixture) -> Parameters:
@@ -90,7 +91,7 @@ class Starts:
 
     def from_labels(self, labels: Array) -> Parameters:
         """A start that honours given labels: gaps are filled from each row's own group."""
-        guide, filled, missing = self.mixture.for_starts(), self.filled, np.isnan(self.values)
+        guide, filled, missing = stand_in(self.mixture), self.filled, np.isnan(self.values)
         for _ in range(3 if missing.any() else 0):
             means = self._predict(guide, self._from_labels(guide, filled, labels), labels).means
             filled = np.where(missing, means, filled)

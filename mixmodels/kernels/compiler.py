@@ -1,8 +1,10 @@
 """How kernels are compiled, and where the machine code is kept."""
 
 import hashlib
+import inspect
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -27,14 +29,17 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+_IMPORT = re.compile(r"^from (mixmodels[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
 def _fingerprint(module: str) -> str:
-    """Hash a kernel module with those it imports, which Numba's own cache does not watch."""
-    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from mixmodels\.kernels\.(\w+) import", source, re.MULTILINE)
-    text = source + "".join(map(_fingerprint, imported))
+    """Hash a kernel's module with those it imports, which Numba's own cache does not watch."""
+    source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
+    imported = []
+    for package, names in _IMPORT.findall(source):
+        imported += [package, *(f"{package}.{name}" for name in re.findall(r"\w+", names))]
+    text = source + "".join(_fingerprint(name) for name in imported if name in sys.modules)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -63,7 +68,7 @@ def kernel(function: Function) -> Function:
         return cast(Function, _njit(**_OPTIONS)(function))
     config: Any = numba.config
     users_folder = config.CACHE_DIR
-    config.CACHE_DIR = str(root / _fingerprint(function.__module__.rpartition(".")[2]))
+    config.CACHE_DIR = str(root / _fingerprint(function.__module__))
     try:
         return cast(Function, _njit(cache=True, **_OPTIONS)(function))
     finally:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, leaf
+from mixmodels.kernels.compiler import inner, kernel, leaf
 
 
 @leaf
@@ -139,3 +139,21 @@ def solve_and_perturb(precision: Array, pull: Array, noise: Array) -> Array:
             value -= factor[j, i] * result[j]
         result[i] = value / factor[i, i]
     return result
+
+
+@kernel
+def cholesky_each(cov: Array) -> Array:
+    """Unlike LAPACK's, these factors exist for a matrix that rounding has left indefinite."""
+    factors = cov.copy()
+    for k in range(len(cov)):
+        factor_in_place(factors[k])
+    return factors
+
+
+@inner
+def standard_normals(rows: int, columns: int, rng: np.random.Generator) -> Array:
+    noise = np.zeros((rows, columns))
+    for i in range(rows):
+        for j in range(columns):
+            noise[i, j] = rng.standard_normal()
+    return noise

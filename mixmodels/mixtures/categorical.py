@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import discrete
-from mixmodels.kernels.records import PER_CLASS, DiscretePrior, Statistics
-from mixmodels.mixtures.parts import Block, Objective, Part, Sweep, Variables
+from mixmodels.kernels.records import Statistics
+from mixmodels.mixtures.declarations import Space, Variable, Variables
+from mixmodels.mixtures.kernels import discrete
+from mixmodels.mixtures.parts import Block, Objective, Part, Sweep
 from mixmodels.mixtures.weights import log_shares, safe_log
-from mixmodels.tables.layout import Layout, plain_labels
+from mixmodels.tables.kinds import Category
+from mixmodels.tables.labels import plain_labels
 
 
-class Column(NamedTuple):
-    """A categorical column's rows in `log_levels`, and the public names of its variables."""
+class Names(NamedTuple):
+    """The public names of a categorical column's variables."""
 
-    levels: slice
     probs: str
     dimension: str
     observed: str
@@ -28,27 +29,42 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CategoricalColumns(Part):
-    layout: Layout
-    n_components: int
-    prior: DiscretePrior
+    prior: discrete.DiscretePrior
+    target: Category | None  # its probabilities belong to the weights
+
+    parameters = (Variable("log_levels", ("level", "component"), space=Space.LOGS),)
 
     @cached_property
-    def columns(self) -> list[Column]:
-        """All of them, a classifier's target included."""
-        labels = (self.layout.labels[position] for position in self.layout.categorical)
-        names = plain_labels(re.sub(r"\W+", "_", str(label)).strip("_") or "x" for label in labels)
-        starts, columns = self.layout.level_starts, []
-        for j, name in enumerate(names):
-            public = [f"{role}_{name}" for role in ("probs", "level", "observed", "unobserved")]
-            if j == 0 and self.prior.law == PER_CLASS:
-                public = ["class_probs", "class", "class_observed", "class_unobserved"]
-            columns.append(Column(slice(starts[j], starts[j + 1]), *public))
-        return columns
+    def names(self) -> dict[Category, Names]:
+        columns, roles = self.layout.categorical, ("probs", "level", "observed", "unobserved")
+        stems = plain_labels(
+            re.sub(r"\W+", "_", str(each.label)).strip("_") or "x" for each in columns
+        )
+        return {
+            column: Names("class_probs", "class", "class_observed", "class_unobserved")
+            if column is self.target
+            else Names(*(f"{role}_{stem}" for role in roles))
+            for column, stem in zip(columns, stems, strict=True)
+        }
 
-    @property
-    def features(self) -> list[Column]:
-        """The columns whose probabilities this part owns. The target's are the weights'."""
-        return self.columns[self.prior.law == PER_CLASS :]
+    @cached_property
+    def features(self) -> dict[Category, Names]:
+        return {column: own for column, own in self.names.items() if column is not self.target}
+
+    def probabilities(self, params: Parameters, column: Category) -> Array:
+        """(..., component, level)."""
+        return np.exp(params["log_levels"][..., column.span, :]).swapaxes(-1, -2)
+
+    def pin(self, params: Parameters, codes: Array, labels: Array) -> tuple[Parameters, Array]:
+        """Fix each row's label, by one more column whose level only that label allows."""
+        pins = np.where(np.eye(self.n_components, dtype=bool), 0.0, -1e300)
+        pinned = params | {"log_levels": np.vstack([params["log_levels"], pins])}
+        return pinned, np.column_stack([codes, labels + len(params["log_levels"])])
+
+    def repair(self, params: Parameters) -> None:
+        for column in self.names:
+            shares = np.exp(params["log_levels"][column.span])
+            params["log_levels"][column.span] = log_shares(shares, axis=0)
 
     def _draw(self, sweep: Sweep) -> None:
         log_levels = sweep.params["log_levels"]
@@ -56,51 +72,47 @@ class CategoricalColumns(Part):
 
     def blocks(self) -> Iterator[Block]:
         if self.features:
-            yield Block("levels", tuple(column.probs for column in self.features), self._draw)
+            yield Block("levels", tuple(own.probs for own in self.features.values()), self._draw)
 
-    def draw_codes(self, log_levels: Array, labels: Array, rng: np.random.Generator) -> Array:
+    def draw_codes(self, params: Parameters, labels: Array, rng: np.random.Generator) -> Array:
         """A level of every column for rows with these labels."""
-        codes = np.empty((len(labels), len(self.columns)), np.int32)
-        for j, column in enumerate(self.columns):
+        codes = np.empty((len(labels), len(self.names)), np.int32)
+        for j, column in enumerate(self.names):
             # Offsetting each component's distribution function lets one search serve all rows.
-            steps = np.cumsum(np.exp(log_levels[column.levels].T), axis=1)
+            steps = np.cumsum(self.probabilities(params, column), axis=1)
             steps = steps / steps[:, -1:] + np.arange(len(steps))[:, None]
             found = np.searchsorted(steps.ravel(), labels + rng.random(len(labels)), side="right")
             found -= labels * steps.shape[1]
-            codes[:, j] = column.levels.start + np.minimum(found, steps.shape[1] - 1)
+            codes[:, j] = column.first_code + np.minimum(found, steps.shape[1] - 1)
         return codes
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         for column in self.features:
-            pseudo = objective.use_prior * self.prior.level_counts[column.levels, None]
-            counts = stats.level_counts[column.levels] + pseudo
-            params["log_levels"][column.levels] = log_shares(counts, axis=0)
+            pseudo = objective.use_prior * self.prior.level_counts[column.span, None]
+            counts = stats.level_counts[column.span] + pseudo
+            params["log_levels"][column.span] = log_shares(counts, axis=0)
         return False
 
     def log_prior(self, params: Parameters) -> float:
         return sum(
-            self.prior.level_counts[column.levels] @ params["log_levels"][column.levels].sum(1)
+            self.prior.level_counts[column.span] @ params["log_levels"][column.span].sum(1)
             for column in self.features
         )
 
     def n_parameters(self, objective: Objective) -> int:
-        free = sum(column.levels.stop - column.levels.start - 1 for column in self.features)
+        free = sum(len(column.levels) - 1 for column in self.features)
         return int(self.n_components * free)
 
     def export(self, params: Parameters) -> Variables:
         return {
-            column.probs: (
-                ("component", column.dimension),
-                np.exp(params["log_levels"][..., column.levels, :]).swapaxes(-1, -2),
-            )
-            for column in self.features
+            own.probs: (("component", own.dimension), self.probabilities(params, column))
+            for column, own in self.features.items()
         }
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        for column in self.features:
-            logs = safe_log(variables[column.probs]).swapaxes(-1, -2)
-            params["log_levels"][..., column.levels, :] = logs
+        for column, own in self.features.items():
+            logs = safe_log(variables[own.probs]).swapaxes(-1, -2)
+            params["log_levels"][..., column.span, :] = logs
 
     def coordinates(self) -> dict[str, Any]:
-        pairs = zip(self.columns, self.layout.levels, strict=True)
-        return {column.dimension: plain_labels(levels) for column, levels in pairs}
+        return {own.dimension: plain_labels(column.levels) for column, own in self.names.items()}

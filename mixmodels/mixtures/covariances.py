@@ -1,22 +1,24 @@
-"""What all families share: inverse Wishart matrices, their common scale, and their floor."""
+"""What most families share: inverse Wishart matrices, their common scale, and their floor."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import components
-from mixmodels.kernels.records import DIAGONAL_SCALE, WISHART_SCALE, ComponentPrior
 from mixmodels.mixtures.covariance_families import constrain
-from mixmodels.mixtures.parts import Block, Family, Objective, Sweep, Variables
+from mixmodels.mixtures.declarations import Space, Variable, Variables
+from mixmodels.mixtures.kernels import covariances
+from mixmodels.mixtures.kernels.covariances import DIAGONAL_SCALE, WISHART_SCALE, ComponentPrior
+from mixmodels.mixtures.parts import Block, Family, Objective, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
 
 # Clipped matrices stay just inside the parameter space, so that a chain can start from them.
 _MARGIN = 1.001
+SHARED_SCALE = Variable("shared_scale", ("column", "column_"), power=1, space=Space.HYPER)
 
 
 def clip_to_floor(cov: Array, floor: Array) -> Array:
@@ -31,14 +33,15 @@ def clip_to_floor(cov: Array, floor: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class InverseWishartFamily(Family):
-    layout: Layout
-    n_components: int
     prior: ComponentPrior
     correlation: Array  # of the shared scale, where that is fixed
 
+    centre: ClassVar[str]  # the parameter that has the prior of a mean
+    matrix: ClassVar[str]  # and the one that is inverse Wishart
+
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
-        correlation = prior.fixed_correlation(len(layout.numeric))
+        correlation = prior.fixed_correlation(layout.size)
         return cls(layout, n_components, prior.components(layout, n_components), correlation)
 
     @property
@@ -57,34 +60,30 @@ class InverseWishartFamily(Family):
         return np.outer(self.layout.scale, self.layout.scale)
 
     def _draw_shared_scale(self, sweep: Sweep) -> None:
-        params = sweep.params
-        components.draw_shared_scale(
-            params[self.matrix], params["shared_scale"], self.prior, sweep.rng
-        )
+        own = sweep.params[self.matrix], sweep.params["shared_scale"]
+        covariances.draw_shared_scale(*own, self.prior, sweep.rng)
 
-    def _scale_blocks(self) -> list[Block]:
-        name = self.scale_name
-        return [Block("shared_scale", (name,), self._draw_shared_scale)] if name else []
+    def scale_blocks(self) -> Iterator[Block]:
+        if self.scale_name:
+            yield Block("shared_scale", (self.scale_name,), self._draw_shared_scale)
 
-    def modal_scale(self, matrices: Array) -> Array:
-        prior = self.prior
-        if self.scale_name is None:
-            return self.fixed_scale
-        rate = components.conditional_scale_rate(matrices, prior)
-        df = prior.scale_df + self.n_components * prior.df
-        if prior.scale_kind == DIAGONAL_SCALE:
-            return np.diag(df / np.diag(rate))
-        scale = df * np.linalg.inv(rate)
-        return (scale + scale.T) / 2
+    def fit_prior(self, params: Parameters) -> None:
+        prior, scale = self.prior, self.fixed_scale
+        if self.scale_name:
+            rate = covariances.conditional_scale_rate(params[self.matrix], prior)
+            df = prior.scale_df + self.n_components * prior.df
+            diagonal = prior.scale_kind == DIAGONAL_SCALE
+            scale = np.diag(df / np.diag(rate)) if diagonal else df * np.linalg.inv(rate)
+        params["shared_scale"] = (scale + scale.T) / 2
 
-    def _above_floor(self, matrices: Array) -> bool:
-        return components.all_above_floor(matrices, _MARGIN * self.prior.floor)
+    def above_floor(self, matrices: Array) -> bool:
+        return covariances.all_above_floor(matrices, _MARGIN * self.prior.floor)
 
-    def raise_to_floor(self, params: Parameters) -> None:
-        if not self._above_floor(params[self.matrix]):
+    def repair(self, params: Parameters) -> None:
+        if not self.above_floor(params[self.matrix]):
             params[self.matrix] = clip_to_floor(params[self.matrix], self.prior.floor)
 
-    def _maximise_matrices(
+    def maximise_matrices(
         self, scatter: Array, count: Array, params: Parameters, objective: Objective
     ) -> bool:
         """The M-step of the matrices and their scale. `scatter` holds the prior's, if in use."""
@@ -93,17 +92,17 @@ class InverseWishartFamily(Family):
         at_floor = True
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             matrices = np.ascontiguousarray(constrain(code, scatter, count, previous, units))
-            at_floor = not self._above_floor(matrices)
+            at_floor = not self.above_floor(matrices)
         if at_floor:
             matrices = clip_to_floor(scatter / count[:, None, None], self.prior.floor)
             if code != "VVV":
                 matrices = constrain(code, matrices * count[:, None, None], count, previous, units)
         params[self.matrix] = np.ascontiguousarray(matrices)
         if objective.use_prior:
-            params["shared_scale"] = self.modal_scale(params[self.matrix])
+            self.fit_prior(params)
         return at_floor
 
-    def _log_prior_of_matrices(self, params: Parameters, precision: Array) -> float:
+    def log_prior_of_matrices(self, params: Parameters, precision: Array) -> float:
         prior, scale = self.prior, params["shared_scale"]
         total = prior.df * np.linalg.slogdet(precision)[1].sum() - (precision * scale).sum()
         if self.scale_name:
@@ -111,7 +110,7 @@ class InverseWishartFamily(Family):
             total -= prior.scale_rate @ np.diag(scale)
         return total / 2
 
-    def _export_scale(self, params: Parameters) -> Variables:
+    def export_prior(self, params: Parameters) -> Variables:
         scale = params["shared_scale"] * self.area
         if self.scale_name == "B":
             return {"B": (("column", "column_"), scale / 2)}
@@ -119,13 +118,12 @@ class InverseWishartFamily(Family):
             return {"delta": (("column",), np.einsum("...ii->...i", scale))}
         return {}
 
-    def _absorb_matrices(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        matrices = params[self.matrix] = variables[self.matrix] / self.area
+    def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
+        super().absorb(variables, params)
         if self.scale_name == "B":
             params["shared_scale"] = 2 * variables["B"] / self.area
         elif self.scale_name == "delta":
-            params["shared_scale"] = (
-                variables["delta"][..., None] * np.eye(len(self.area)) / self.area
-            )
+            diagonal = variables["delta"][..., None] * np.eye(self.layout.size)
+            params["shared_scale"] = diagonal / self.area
         else:
-            params["shared_scale"] = np.tile(self.fixed_scale, (*matrices.shape[:-3], 1, 1))
+            params["shared_scale"][...] = self.fixed_scale

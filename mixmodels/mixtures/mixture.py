@@ -1,42 +1,35 @@
 """A mixture: a law for the weights, times categorical columns, times a component family."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.components import cholesky_each
-from mixmodels.kernels.records import (
-    PER_CLASS,
-    STICKS,
-    Latents,
-    Predictions,
-    Statistics,
-)
-from mixmodels.kernels.stick_moves import move_labels
+from mixmodels.kernels.matrices import cholesky_each
+from mixmodels.kernels.records import Latents, Predictions, Statistics
 from mixmodels.mixtures.categorical import CategoricalColumns
-from mixmodels.mixtures.covariances import InverseWishartFamily
-from mixmodels.mixtures.gaussian import GaussianFamily, as_state
-from mixmodels.mixtures.parts import Block, Objective, Part, Sweep, Variables
+from mixmodels.mixtures.declarations import Packing, Space, Variables, permute
+from mixmodels.mixtures.parts import Block, Family, Objective, Part, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.layout import Layout
 
+# The public names of the latents that every mixture has.
+LABELS, MISSING_CELLS = "z", "y_unobserved"
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Works on `Parameters`: standardised arrays named `log_weights` (K,), `log_levels` (L, K),
-    `concentration` (1,), and the family's own."""
+    """Works on `Parameters`: standardised arrays, by the names that its parts declare."""
 
     name: str
     prior: Prior
     law: DirichletWeights
-    categorical: CategoricalColumns
-    family: InverseWishartFamily
-    inputs: tuple[Hashable, ...] = ()
+    family: Family
+    inputs: tuple[Hashable, ...] | None = None  # if it is read as a regression on these columns
 
     @property
     def layout(self) -> Layout:
@@ -46,38 +39,72 @@ class Mixture:
     def n_components(self) -> int:
         return self.family.n_components
 
+    @cached_property
+    def categorical(self) -> CategoricalColumns:
+        return CategoricalColumns(self.layout, self.n_components, self.law.prior, self.law.target)
+
     @property
     def parts(self) -> tuple[Part, ...]:
         return self.law, self.categorical, self.family
 
     @property
-    def is_classifier(self) -> bool:
-        return self.law.prior.law == PER_CLASS
-
-    @property
-    def is_truncated(self) -> bool:
-        """Whether `n_components` is only a cap on a number that the chain finds."""
-        return self.law.prior.law == STICKS
-
-    @property
     def has_exact_density(self) -> bool:
-        return len(self.layout.numeric) <= self.family.max_exact_columns
+        return self.layout.size <= self.family.max_exact_columns
 
     @property
     def has_cheap_density(self) -> bool:
-        return len(self.layout.numeric) <= self.family.max_cheap_columns
+        return self.layout.size <= self.family.max_cheap_columns
 
-    def for_starts(self) -> "Mixture":
-        """This mixture, or one of normals where its own EM is too slow to screen starts with."""
-        if self.has_cheap_density:
-            return self
-        return replace(
-            self, family=GaussianFamily.from_prior(self.layout, self.n_components, self.prior)
-        )
+    @property
+    def has_memory(self) -> bool:
+        """Whether a sweep starts from the rows' latents, and not from the parameters alone."""
+        return bool(self.family.latents)
+
+    @cached_property
+    def coordinates(self) -> dict[str, Any]:
+        names = self.layout.names
+        own = {dim: labels for part in self.parts for dim, labels in part.coordinates().items()}
+        return {"component": range(self.n_components), "column": names, "column_": names} | own
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        sizes = {dim: len(labels) for dim, labels in self.coordinates.items()}
+        return sizes | {"level": self.layout.level_starts[-1], "scalar": 1}
+
+    @cached_property
+    def parameters(self) -> Packing:
+        return Packing([each for part in self.parts for each in part.parameters], self._sizes)
+
+    @cached_property
+    def extras(self) -> Packing:
+        return Packing(self.family.latents, self._sizes)
+
+    @cached_property
+    def owned(self) -> Array:
+        """(K, entries): where each component's parameters stand among all, laid end to end."""
+        places = self.parameters.views(np.arange(len(self.parameters.start)))
+        pieces = [
+            places[each.name]
+            .swapaxes(0, each.dims.index("component"))
+            .reshape(self.n_components, -1)
+            for each in self.parameters.variables
+            if "component" in each.dims
+        ]
+        return np.ascontiguousarray(np.hstack(pieces))
+
+    def permute(self, params: Parameters, order: Array) -> Parameters:
+        """Reorder the components. `order` (..., K) has the same batch dimensions as `params`."""
+        variables = self.parameters.variables
+        return {each.name: permute(params[each.name], each.dims, order) for each in variables}
+
+    def is_symmetric(self, params: Parameters) -> bool:
+        """Whether the first two components are the same distribution."""
+        own = [each for each in self.family.parameters if each.dims[:1] == ("component",)]
+        return self.n_components > 1 and all(np.array_equal(*params[each.name][:2]) for each in own)
 
     def _move_labels(self, sweep: Sweep) -> None:
-        state, count = as_state(sweep.params), sweep.stats.count
-        move_labels(sweep.latents, count, state, self.family.prior, self.law.prior, sweep.rng)
+        self.family.split_or_merge(sweep, self.law.prior)
+        self.law.reorder(sweep, self.owned)
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -86,22 +113,25 @@ class Mixture:
         Those that change the latents come last, since they outdate the statistics.
         """
         blocks = [block for part in self.parts for block in part.blocks()]
-        if self.is_truncated:
-            probs = (column.probs for column in self.categorical.features)
-            moved = ("z", "stick_logits", "concentration", "mu", "cov", *probs)
-            blocks.append(Block("label_moves", moved, self._move_labels))
+        if self.law.is_capped:
+            params = self.parameters.views(self.parameters.start)
+            moved = [name for name, (dims, _) in self.export(params).items() if "component" in dims]
+            names = LABELS, *self.law.export_prior(params), *moved
+            blocks.append(Block("label_moves", names, self._move_labels))
         return blocks
 
     def new_latents(self, codes: Array) -> Latents:
-        n, p = len(codes), len(self.layout.numeric)
-        half_normals = np.full((n, p * self.family.has_half_normals), 0.8)
-        return Latents(np.zeros(n, np.int32), np.zeros((n, p)), half_normals, codes)
+        n, extras = len(codes), np.tile(self.extras.start, (len(codes), 1))
+        return Latents(np.zeros(n, np.int32), np.zeros((n, self.layout.size)), extras, codes)
 
-    def new_predictions(self, n_rows: int) -> Predictions:
-        p = len(self.layout.numeric)
-        return Predictions(
-            np.zeros(n_rows), np.zeros((n_rows, self.n_components)), np.zeros((n_rows, p))
-        )
+    def new_predictions(self, n: int) -> Predictions:
+        means = np.zeros((n, self.layout.size))
+        return Predictions(np.zeros(n), np.zeros((n, self.n_components)), means)
+
+    def repair(self, params: Parameters) -> Parameters:
+        for part in self.parts:
+            part.repair(params)
+        return params
 
     def from_partition(self, stats: Statistics, lean: Array) -> Parameters:
         """A start from the statistics of completed rows, shrunk so that no group is degenerate."""
@@ -110,16 +140,23 @@ class Mixture:
         scatter = stats.scatter - stats.total[:, :, None] * shift[:, None, :]
         pooled = (scatter.sum(0) + 0.01 * np.eye(shift.shape[1])) / count.sum()
         cov = (scatter + pooled + 0.01 * np.diag(np.diag(pooled))) / (count[..., None] + 1)
-        log_levels = np.zeros_like(stats.level_counts)
-        for column in self.categorical.columns:
-            log_levels[column.levels] = log_shares(stats.level_counts[column.levels] + 0.5, axis=0)
-        params = {
-            "log_weights": log_shares(stats.count + 0.5),
-            "log_levels": log_levels,
-            "concentration": np.ones(1),
-        } | self.family.from_moments(stats.center + shift, cov, lean)
-        self.family.raise_to_floor(params)
-        return params
+        params = self.parameters.views(self.parameters.start.copy())
+        params |= self.family.from_moments(stats.center + shift, cov, lean)
+        params["log_weights"] = log_shares(stats.count + 0.5)
+        params["log_levels"] = np.log(stats.level_counts + 0.5)
+        self.family.fit_prior(params)
+        return self.repair(params)
+
+    def adopt(self, variables: Variables, rest: Parameters) -> Parameters | None:
+        """A start from another mixture's `variables`, if they fit, with `rest` for any it lacks."""
+        ours = {name: value for name, (_, value) in self.export(rest).items()}
+        theirs = {name: value for name, (_, value) in variables.items() if name in ours}
+        needed = {each.name for each in self.family.parameters if each.space is not Space.HYPER}
+        if needed - theirs.keys() or any(theirs[name].shape != ours[name].shape for name in theirs):
+            return None
+        start = self.repair(self.absorb(ours | theirs))
+        self.family.fit_prior(start)
+        return start
 
     def maximise(
         self, stats: Statistics, params: Parameters, objective: Objective
@@ -130,8 +167,8 @@ class Mixture:
         for part in self.parts:
             degenerate |= part.maximise(stats, params, objective)
         if not objective.use_prior and self.n_components > 1:
-            code, p = objective.covariance, len(self.layout.numeric)
-            needed = p + 1 if code[2] == "V" else 2 if "V" in code else 1
+            code = objective.covariance
+            needed = self.layout.size + 1 if code[2] == "V" else 2 if "V" in code else 1
             degenerate |= bool(stats.count.min() < needed - 0.1)
         return params, degenerate
 
@@ -141,54 +178,32 @@ class Mixture:
     def n_parameters(self, objective: Objective) -> int:
         return sum(part.n_parameters(objective) for part in self.parts)
 
+    def weights(self, params: Parameters) -> Array:
+        """Each component's share of all rows."""
+        return np.exp(params["log_weights"])
+
     def simulate(self, params: Parameters, n: int, rng: np.random.Generator) -> Latents:
         """New complete rows, with their latents."""
-        weights = np.exp(params["log_weights"])
+        weights = self.weights(params)
         labels = rng.choice(self.n_components, n, p=weights / weights.sum()).astype(np.int32)
-        latents = self.new_latents(self.categorical.draw_codes(params["log_levels"], labels, rng))
+        latents = self.new_latents(self.categorical.draw_codes(params, labels, rng))
         latents.labels[:] = labels
-        latents.half_normals[:] = np.abs(rng.standard_normal(latents.half_normals.shape))
-        noise = rng.standard_normal(latents.completed.shape)
-        for k, root in enumerate(cholesky_each(params[self.family.matrix])):
+        self.family.draw_extras(params, latents, rng)
+        means, covariances = self.family.row_normals(params, latents)
+        noise = rng.standard_normal(means.shape)
+        for k, root in enumerate(cholesky_each(covariances)):
             noise[labels == k] = noise[labels == k] @ root.T
-        latents.completed[:] = self.family.row_means(params, latents) + noise
+        latents.completed[:] = means + noise
         return latents
 
-    def export(self, params: Parameters) -> Variables:
-        return {name: value for part in self.parts for name, value in part.export(params).items()}
+    def export(self, params: Parameters, with_prior: bool = True) -> Variables:
+        variables: Variables = {}
+        for part in self.parts:
+            variables |= part.export(params) | (part.export_prior(params) if with_prior else {})
+        return variables
 
-    def absorb(self, variables: Mapping[str, Array]) -> Parameters:
-        batch = variables[self.family.matrix].shape[:-3]
-        params = {
-            "log_levels": np.zeros((*batch, self.layout.level_starts[-1], self.n_components)),
-            "concentration": np.ones((*batch, 1)),
-        }
+    def absorb(self, variables: Mapping[str, Array], batch: Sequence[int] = ()) -> Parameters:
+        params = self.parameters.views(np.tile(self.parameters.start, (*batch, 1)))
         for part in self.parts:
             part.absorb(variables, params)
         return {name: np.ascontiguousarray(value) for name, value in params.items()}
-
-    def coordinates(self) -> dict[str, Any]:
-        names = self.layout.names
-        coords = {"component": range(self.n_components), "column": names, "column_": names}
-        return coords | self.law.coordinates() | self.categorical.coordinates()
-
-
-def pin_labels(params: Parameters, codes: Array, labels: Array) -> tuple[Parameters, Array]:
-    """Fix each row's label, by one more categorical column whose level only that label allows."""
-    pins = np.where(np.eye(len(params["log_weights"]), dtype=bool), 0.0, -1e300)
-    pinned = params | {"log_levels": np.vstack([params["log_levels"], pins])}
-    return pinned, np.column_stack([codes, labels + len(params["log_levels"])])
-
-
-def permute_components(params: Parameters, order: Array) -> Parameters:
-    """Reorder the components. `order` (..., K) has the same batch dimensions as `params`."""
-    result = {}
-    for name, value in params.items():
-        if name in ("concentration", "shared_scale"):
-            result[name] = value
-        elif name == "log_levels":
-            result[name] = np.take_along_axis(value, order[..., None, :], axis=-1)
-        else:
-            index = order.reshape(order.shape + (1,) * (value.ndim - order.ndim))
-            result[name] = np.take_along_axis(value, index, axis=order.ndim - 1)
-    return result

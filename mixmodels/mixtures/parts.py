@@ -9,42 +9,29 @@ covariance. Each `log_prior` is the density in these coordinates, up to a consta
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.records import DiscretePrior, Latents, Predictions, Rows, Statistics, Trace
-from mixmodels.mixtures.covariance_families import CODES
+from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.mixtures.declarations import Space, Variable, Variables
+from mixmodels.mixtures.kernels.discrete import DiscretePrior
+from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
-
-# By public name: the dimensions, and the values in the data's units after any batch dimensions.
-Variables = dict[str, tuple[tuple[str, ...], Array]]
-
-COMPONENT_COLUMN = ("component", "column")
-COMPONENT_MATRIX = ("component", "column", "column_")
 
 
 class Sweep(NamedTuple):
-    """What a Gibbs block reads, and changes in place."""
+    """What a Gibbs block reads, and changes in place. `params` are views of `flat`."""
 
     params: Parameters
+    flat: Array
     stats: Statistics
     latents: Latents
     rng: np.random.Generator
 
 
-class CompiledRun(NamedTuple):
-    """The arguments of a kernel that makes many sweeps."""
-
-    rows: Rows
-    params: Parameters
-    latents: Latents
-    rest: tuple[DiscretePrior, Array, Trace, Array, np.random.Generator]
-
-
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """One Gibbs or Metropolis update."""
 
     name: str
@@ -52,17 +39,20 @@ class Block:
     update: Callable[[Sweep], None]
 
 
-@dataclass(frozen=True)
-class Objective:
+class Objective(NamedTuple):
     """What EM maximises."""
 
     use_prior: bool = False
     covariance: str = "VVV"
 
 
+@dataclass(frozen=True, eq=False)
 class Part(ABC):
     layout: Layout
     n_components: int
+
+    parameters: ClassVar[tuple[Variable, ...]]
+    unidentified: ClassVar[tuple[str, ...]] = ()  # public variables on which chains need not agree
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -70,7 +60,7 @@ class Part(ABC):
 
     @abstractmethod
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        """The M-step. Rebinds this part's entries in `params`; says whether a floor was met."""
+        """The M-step. Rebinds this part's entries in `params`; says whether it is degenerate."""
 
     @abstractmethod
     def log_prior(self, params: Parameters) -> float: ...
@@ -78,29 +68,51 @@ class Part(ABC):
     @abstractmethod
     def n_parameters(self, objective: Objective) -> int: ...
 
-    @abstractmethod
-    def export(self, params: Parameters) -> Variables:
-        """The public variables."""
+    def repair(self, params: Parameters) -> None:  # noqa: B027
+        """Bring a start or an extrapolation into the parameter space."""
 
-    @abstractmethod
+    def export(self, params: Parameters) -> Variables:
+        """The public variables, but for those that only a prior gives."""
+        variables: Variables = {}
+        for each in self.parameters:
+            if each.space is not Space.HYPER:
+                variables |= each.export(params[each.name], self.layout)
+        return variables
+
+    def export_prior(self, params: Parameters) -> Variables:
+        return {}
+
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        """The inverse of `export`, which writes to `params`."""
+        """The inverse of both exports, which writes to `params`."""
+        for each in self.parameters:
+            if each.space is not Space.HYPER:
+                params[each.name] = each.absorb(variables, self.layout)
 
     def coordinates(self) -> dict[str, Any]:
+        """The labels of this part's own dimensions."""
         return {}
 
 
 class Family(Part):
-    """The distribution of a component's numeric columns."""
+    """The distribution of a component's numeric columns: normal, given the row's `latents`.
 
-    matrix: str  # the parameter that holds each component's covariance-like matrix
+    Its public variables include `mu` and `cov`.
+    """
+
+    graph: ClassVar[str]  # "module:function" of its PyMC terms; see `models.graph`
+    latents: ClassVar[tuple[Variable, ...]] = ()  # a row's own, which `Latents.extras` holds
+    summarised: ClassVar[tuple[str, ...]] = ()  # what `summary` shows beside means and sds
+    covariance_codes: ClassVar[tuple[str, ...]] = ("VVV",)
     default_tol = 1e-10
     most_sweeps_per_draw = 1  # what `sample` makes by default, on a small table
-    has_compiled_chain = False
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
     max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
-    has_half_normals = False
-    covariance_codes: tuple[str, ...] = CODES
+    # If set: (run, params, the law's prior, rng) makes the sweeps of a `Run` with no Python.
+    run_chain: Callable[..., None] | None = None
+
+    @classmethod
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+        return cls(layout, n_components)
 
     @abstractmethod
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
@@ -125,19 +137,21 @@ class Family(Part):
         """Exact densities, responsibilities and conditional means."""
 
     @abstractmethod
-    def row_means(self, params: Parameters, latents: Latents) -> Array:
-        """The mean (n, p) of each row given its latents. It is normal, with `params[matrix]`."""
+    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
+        """Given the latents: each row's mean (n, p), and each component's covariance."""
 
-    @abstractmethod
-    def raise_to_floor(self, params: Parameters) -> None: ...
-
-    @abstractmethod
     def row_cost(self, exact: bool) -> float:
         """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
+        return self.n_components * 100 * self.layout.size * (self.layout.size + 20)
 
-    def run_chain(self, run: CompiledRun) -> None:
-        """If `has_compiled_chain`: the sweeps of `draw_rows` and the blocks, with no Python."""
-        raise NotImplementedError
+    def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
+        """Draw `latents.extras` from their prior, given the labels."""
+
+    def fit_prior(self, params: Parameters) -> None:
+        """Set the hyperparameters to suit the other parameters."""
+
+    def split_or_merge(self, sweep: Sweep, law: DiscretePrior) -> None:
+        """Move whole components, with the weights integrated out. It keeps `stats.count` true."""
 
     def predict_by_sampling(
         self,

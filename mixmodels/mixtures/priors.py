@@ -1,8 +1,4 @@
-"""The priors that users choose from, and their translation to standardised units.
-
-Fields that have units are in the data's units: one number, or one for each numeric column.
-A field left at None follows the data's scale.
-"""
+"""The priors that users choose from, and their translation to standardised units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -12,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.records import DIAGONAL_SCALE, FIXED_SCALE, WISHART_SCALE, ComponentPrior
+from mixmodels.mixtures.kernels.covariances import (
+    DIAGONAL_SCALE,
+    FIXED_SCALE,
+    WISHART_SCALE,
+    ComponentPrior,
+)
+from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 
 PerColumn = float | Sequence[float] | None
@@ -20,14 +22,7 @@ PerColumn = float | Sequence[float] | None
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """What all priors share.
-
-    mean: the centre of the components' means. Default: the column means.
-    variance: a typical component's variance, as the inverse of its expected precision.
-    df: the degrees of freedom of the covariances' inverse Wishart. More makes them more alike.
-    min_variance: the floor under each covariance. Default: from the data's rounding.
-    level_count: the Dirichlet count of each categorical level. Default: 1 / levels.
-    """
+    """What all priors share. A field left at None follows the data's scale."""
 
     mean: PerColumn = None
     variance: PerColumn = None
@@ -70,7 +65,7 @@ class Prior:
         shrinkage: float = 0.0,
         mean_precision: Array | float = 0.0,
     ) -> ComponentPrior:
-        p, scale = len(layout.numeric), layout.scale
+        p, scale = layout.size, layout.scale
         df = self.df or df
         if df <= p - 1:
             raise ValueError(f"The prior's df must exceed {p - 1} for {p} columns, not be {df}.")
@@ -98,10 +93,34 @@ class Prior:
 class HierarchicalPrior(Prior):
     """Lin, Lee and Ho (2006): normal means, Wishart precisions and a Wishart hyperprior B.
 
-    weight_count: the weights' Dirichlet count (the paper's delta).
-    mean_sd: the spread of the means. Default: each column's range over sqrt(share observed).
-    scale_df: B's degrees of freedom (2 gamma). Default: columns + 1, which is proper.
-    `df` (2 alpha) defaults to 2 (columns + 1), and `variance` to (default mean_sd / 10)**2.
+    Fields that have units are in the data's: one number, or one for each numeric column.
+
+    Parameters
+    ----------
+    mean : float or sequence, optional
+        The centre of the components' means. Default: the column means.
+    variance : float or sequence, optional
+        A typical component's variance, as the inverse of its expected precision.
+        Default: (default mean_sd / 10)**2.
+    df : float, optional
+        The degrees of freedom of the covariances' inverse Wishart (the paper's 2 alpha). More makes
+        them more alike. Default: 2 (columns + 1).
+    min_variance : float or sequence, optional
+        The floor under each covariance. Default: from the data's rounding.
+    level_count : float, optional
+        The Dirichlet count of each categorical level. Default: 1 / levels.
+    weight_count : float
+        The weights' Dirichlet count (delta).
+    mean_sd : float or sequence, optional
+        The spread of the means. Default: each column's range over sqrt(share observed).
+    scale_df : float or "paper", optional
+        B's degrees of freedom (2 gamma). Default: columns + 1, which is proper.
+
+    Examples
+    --------
+    >>> prior = mm.HierarchicalPrior(mean=[3.5, 70], mean_sd=[2, 25])
+    >>> mm.specify(mm.datasets.load("faithful"), n_components=2, prior=prior)
+    <gaussian_mixture: 2 components, 272 rows>
     """
 
     weight_count: float = 1.0
@@ -110,11 +129,21 @@ class HierarchicalPrior(Prior):
 
     @classmethod
     def paper(cls) -> Self:
-        """The paper's values. B's prior is then improper for two columns or more."""
+        """The paper's values. B's prior is then improper for two columns or more.
+
+        Returns
+        -------
+        HierarchicalPrior
+
+        Examples
+        --------
+        >>> mm.HierarchicalPrior.paper().scale_df
+        'paper'
+        """
         return cls(scale_df="paper")
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
-        p = len(layout.numeric)
+        p = layout.size
         spread = layout.spread / np.sqrt(1 - min(layout.missing_share, 0.99))
         if isinstance(self.scale_df, str) and self.scale_df != "paper":
             raise ValueError(f"The prior's scale_df is a number or 'paper', not {self.scale_df!r}.")
@@ -129,24 +158,39 @@ class HierarchicalPrior(Prior):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SkewNormalPrior(HierarchicalPrior):
-    """The hierarchical prior on locations and scale matrices, with normal skewness about zero.
-
-    skew_sd: the spread of each skewness parameter. Default: the column's standard deviation.
-    """
-
-    skew_sd: PerColumn = None
-
-
-@dataclass(frozen=True, kw_only=True)
 class NormalInverseWishartPrior(Prior):
     """Zhang and Everson (2004): normal-inverse-Wishart components with a fixed scale.
 
-    weight_count: the Dirichlet count of each weight (the paper's alpha).
-    class_count: the Dirichlet count of each class, in a classifier (delta).
-    shrinkage: how many rows the prior mean is worth (tau).
-    correlation: a typical component's correlation matrix. Default: the identity.
-    `df` defaults to columns + 2. `variance` shares each column's among the components.
+    Fields that have units are in the data's: one number, or one for each numeric column.
+
+    Parameters
+    ----------
+    mean : float or sequence, optional
+        The centre of the components' means. Default: the column means.
+    variance : float or sequence, optional
+        A typical component's variance, as the inverse of its expected precision.
+        Default: each column's, shared among the components.
+    df : float, optional
+        The degrees of freedom of the covariances' inverse Wishart. More makes
+        them more alike. Default: columns + 2.
+    min_variance : float or sequence, optional
+        The floor under each covariance. Default: from the data's rounding.
+    level_count : float, optional
+        The Dirichlet count of each categorical level. Default: 1 / levels.
+    weight_count : float
+        The Dirichlet count of each weight (alpha).
+    class_count : float
+        The Dirichlet count of each class, in a classifier (delta).
+    shrinkage : float
+        How many rows the prior mean is worth (tau).
+    correlation : matrix, optional
+        A typical component's correlations. Default: the identity.
+
+    Examples
+    --------
+    >>> prior = mm.NormalInverseWishartPrior(df=10, correlation=[[1, 0.3], [0.3, 1]])
+    >>> mm.specify(mm.datasets.load("faithful"), n_components=2, prior=prior)
+    <gaussian_mixture: 2 components, 272 rows>
     """
 
     weight_count: float = 1.0
@@ -161,22 +205,17 @@ class NormalInverseWishartPrior(Prior):
             object.__setattr__(self, "correlation", tuple(map(tuple, rows)))
 
     def fixed_correlation(self, p: int) -> Array:
-        matrix = (
-            np.eye(p)
-            if self.correlation is None
-            else np.reshape(self.correlation, (len(self.correlation), -1))
-        )
-        valid = (
-            matrix.shape == (p, p)
-            and np.allclose(matrix, matrix.T)
-            and np.allclose(matrix.diagonal(), 1)
-        )
-        if not valid or (np.linalg.eigvalsh(matrix) <= 0).any():
+        matrix = np.eye(p) if self.correlation is None else np.array(self.correlation)
+        symmetric = matrix.shape == (p, p) and np.allclose(matrix, matrix.T)
+        if (
+            not (symmetric and np.allclose(matrix.diagonal(), 1))
+            or (np.linalg.eigvalsh(matrix) <= 0).any()
+        ):
             raise ValueError(f"The prior's correlation must be a {p} by {p} correlation matrix.")
         return matrix
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
-        p = len(layout.numeric)
+        p = layout.size
         return self._assemble(
             layout,
             df=p + 2,
@@ -190,13 +229,38 @@ class NormalInverseWishartPrior(Prior):
 class StickBreakingPrior(Prior):
     """Masmela-Caita, Paiva Galletti and Prates, with their scripts' values on standardised data.
 
-    concentration_shape, concentration_rate: the gamma prior on the concentration (eta).
-    shrinkage: how many rows the prior mean is worth (h).
-    scale: "diagonal" for the paper's gamma-distributed `delta`, or "full" for a Wishart `B`,
-        through which the components share their correlations.
-    scale_df: twice the gamma's shape (default 0.5), or the Wishart's degrees of freedom
-        (default columns + 1).
-    `df` (f) defaults to columns + 1, and `variance` to each column's over columns + 1.
+    Fields that have units are in the data's: one number, or one for each numeric column.
+
+    Parameters
+    ----------
+    mean : float or sequence, optional
+        The centre of the components' means. Default: the column means.
+    variance : float or sequence, optional
+        A typical component's variance, as the inverse of its expected precision.
+        Default: each column's over columns + 1.
+    df : float, optional
+        The degrees of freedom of the covariances' inverse Wishart (the paper's f). More makes
+        them more alike. Default: columns + 1.
+    min_variance : float or sequence, optional
+        The floor under each covariance. Default: from the data's rounding.
+    level_count : float, optional
+        The Dirichlet count of each categorical level. Default: 1 / levels.
+    concentration_shape, concentration_rate : float
+        The gamma prior on the concentration (eta).
+    shrinkage : float
+        How many rows the prior mean is worth (h).
+    scale : {"diagonal", "full"}
+        The paper's gamma-distributed `delta`, or a Wishart `B`, through which the components
+        share their correlations.
+    scale_df : float, optional
+        Twice the gamma's shape (default 0.5), or the Wishart's degrees of freedom (default
+        columns + 1).
+
+    Examples
+    --------
+    >>> prior = mm.StickBreakingPrior(scale="full")
+    >>> mm.specify(mm.datasets.load("iris"), "cluster_weighted", n_components=10, prior=prior)
+    <cluster_weighted: 10 components, 150 rows>
     """
 
     concentration_shape: float = 0.25
@@ -208,7 +272,7 @@ class StickBreakingPrior(Prior):
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         if self.scale not in ("diagonal", "full"):
             raise ValueError(f"The prior's scale is 'diagonal' or 'full', not {self.scale!r}.")
-        p, full = len(layout.numeric), self.scale == "full"
+        p, full = layout.size, self.scale == "full"
         return self._assemble(
             layout,
             df=p + 1,
@@ -220,15 +284,14 @@ class StickBreakingPrior(Prior):
 
 
 def within_class_prior(
-    values: Array, classes: Array, layout: Layout, n_components: int
+    cells: Cells, layout: Layout, n_components: int
 ) -> NormalInverseWishartPrior:
     """A classifier's default: components shaped like the classes, as in discriminant analysis.
 
-    Left free, components follow the features' skewness rather than the classes. `values` are
-    standardised, and `classes` is -1 where unknown.
+    Left free, components follow the features' skewness rather than the classes.
     """
-    p = values.shape[1]
-    labelled = pd.DataFrame(values[classes >= 0])
+    p, classes = layout.size, cells.codes[:, 0]
+    labelled = pd.DataFrame(cells.values[classes >= 0])
     groups = labelled.groupby(classes[classes >= 0])
     residuals = labelled - groups.transform("mean")
     df = (labelled.count() - (groups.count() > 0).sum()).to_numpy()

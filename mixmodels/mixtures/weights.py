@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels import discrete
-from mixmodels.kernels.records import DiscretePrior, Statistics
-from mixmodels.mixtures.parts import Block, Objective, Part, Sweep, Variables
-from mixmodels.tables.layout import Layout, plain_labels
+from mixmodels.kernels.records import Statistics
+from mixmodels.mixtures.declarations import Space, Variable, Variables
+from mixmodels.mixtures.kernels import discrete, sticks
+from mixmodels.mixtures.kernels.discrete import DiscretePrior
+from mixmodels.mixtures.parts import Block, Objective, Part, Sweep
+from mixmodels.mixtures.priors import Prior
+from mixmodels.tables.kinds import Category
+from mixmodels.tables.layout import Layout
+
+_SETTINGS = ("weight_count", "class_count", "concentration_shape", "concentration_rate")
 
 
 def log_shares(counts: Array, axis: int = -1) -> Array:
@@ -23,7 +29,7 @@ def safe_log(probabilities: Array) -> Array:
     return np.log(np.maximum(probabilities, 1e-300))
 
 
-def stick_logits(log_weights: Array) -> Array:
+def _stick_logits(log_weights: Array) -> Array:
     """logit(v_k) = log w_k - log(sum of the later weights)."""
     later = np.logaddexp.accumulate(log_weights[..., :0:-1], axis=-1)[..., ::-1]
     return log_weights[..., :-1] - later
@@ -36,23 +42,63 @@ def _stick_log_weights(logits: Array) -> Array:
     return log_weights
 
 
+def reordered(variables: Mapping[Any, Any]) -> dict[str, Array]:
+    """New values for those of a law's variables that depend on the order of the components."""
+    if "stick_logits" in variables and "weights" in variables:
+        return {"stick_logits": _stick_logits(safe_log(np.asarray(variables["weights"])))}
+    return {}
+
+
 @dataclass(frozen=True, eq=False)
 class DirichletWeights(Part):
-    layout: Layout
-    n_components: int
+    """The plain law, and the base of the others."""
+
     prior: DiscretePrior
+
+    code: ClassVar[int] = discrete.DIRICHLET
+    is_capped: ClassVar[bool] = False  # whether chains find the number of components, up to a cap
+    parameters = (
+        Variable("log_weights", ("component",), space=Space.LOGS),
+        Variable("concentration", ("scalar",), space=Space.HYPER),
+    )
+
+    @classmethod
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+        sizes = np.diff(layout.level_starts)
+        counts = np.repeat(np.ones(len(sizes)) * (prior.level_count or 1 / sizes), sizes)
+        settings: Any = (getattr(prior, name, 1.0) for name in _SETTINGS)
+        return cls(
+            layout, n_components, DiscretePrior(cls.code, layout.level_starts, counts, *settings)
+        )
+
+    @property
+    def target(self) -> Category | None:
+        """The column whose classes have weights of their own."""
+        return None
+
+    @property
+    def fewest_groups(self) -> int:
+        """How many components must hold rows at the start."""
+        return 1 if self.is_capped else self.n_components
+
+    def lasting(self, counts: Array) -> Array:
+        """Which components have an identity to converge to, given counts (chain, draw, K)."""
+        return (counts > 0).mean((0, 1)) > 0.5
+
+    def caveat(self, n_occupied: Array) -> str | None:
+        """What the user should know about a posterior."""
+        return None
+
+    def reorder(self, sweep: Sweep, owned: Array) -> None:
+        """If `is_capped`: renumber the components, whose parameters are at `owned` in `flat`."""
+
+    def repair(self, params: Parameters) -> None:
+        params["log_weights"] = log_shares(np.exp(params["log_weights"]))
 
     def _draw(self, sweep: Sweep) -> None:
         params, stats = sweep.params, sweep.stats
-        discrete.draw_weights(
-            stats.count,
-            stats.level_counts,
-            params["log_weights"],
-            params["log_levels"],
-            params["concentration"],
-            self.prior,
-            sweep.rng,
-        )
+        own = params["log_weights"], params["log_levels"], params["concentration"]
+        discrete.draw_weights(stats.count, stats.level_counts, *own, self.prior, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:
         yield Block("weights", ("weights",), self._draw)
@@ -73,17 +119,37 @@ class DirichletWeights(Part):
         return {"weights": (("component",), np.exp(params["log_weights"]))}
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        params["log_weights"] = safe_log(variables["weights"])
+        params["log_weights"][...] = self._logs(variables)
+
+    def _logs(self, variables: Mapping[str, Array]) -> Array:
+        """One component's weight is a constant, which PyMC's points do not hold."""
+        return safe_log(variables["weights"]) if self.n_components > 1 else np.zeros(1)
 
 
 class StickWeights(DirichletWeights):
     """Truncated stick-breaking, with a gamma prior on the concentration."""
 
-    def _draw_concentration(self, sweep: Sweep) -> None:
-        params = sweep.params
-        discrete.draw_concentration(
-            params["log_weights"], params["concentration"], self.prior, sweep.rng
+    code, is_capped, unidentified = discrete.STICKS, True, ("stick_logits",)
+
+    def lasting(self, counts: Array) -> Array:
+        return np.quantile(counts, 0.01, axis=(0, 1)) > 0.02 * counts[0, 0].sum()
+
+    def caveat(self, n_occupied: Array) -> str | None:
+        if self.n_components == 1 or not (share := (n_occupied == self.n_components).mean()):
+            return None
+        return (
+            f"All {self.n_components} components were occupied in {share:.1%} of the draws, so the "
+            "truncation binds. Raise max_components."
         )
+
+    def reorder(self, sweep: Sweep, owned: Array) -> None:
+        labels, count = sweep.latents.labels, sweep.stats.count
+        own = sweep.params["log_weights"], sweep.params["concentration"]
+        sticks.reorder(labels, count, sweep.flat, owned, *own, self.prior, sweep.rng)
+
+    def _draw_concentration(self, sweep: Sweep) -> None:
+        own = sweep.params["log_weights"], sweep.params["concentration"]
+        discrete.draw_concentration(*own, self.prior, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:
         yield Block("weights", ("stick_logits",), self._draw)
@@ -107,17 +173,18 @@ class StickWeights(DirichletWeights):
         log_weights, concentration = params["log_weights"], params["concentration"][0]
         shape = self.prior.concentration_shape + self.n_components - 1
         rate = self.prior.concentration_rate - log_weights[-1]
-        log_sticks = -np.logaddexp(0.0, -stick_logits(log_weights))
+        log_sticks = -np.logaddexp(0.0, -_stick_logits(log_weights))
         return log_sticks.sum() + shape * np.log(concentration) - rate * concentration
 
-    def export(self, params: Parameters) -> Variables:
-        return super().export(params) | {
-            "stick_logits": (("stick",), stick_logits(params["log_weights"])),
+    def export_prior(self, params: Parameters) -> Variables:
+        return {
+            "stick_logits": (("stick",), _stick_logits(params["log_weights"])),
             "concentration": ((), params["concentration"][..., 0]),
         }
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        params["log_weights"] = _stick_log_weights(variables["stick_logits"])
+        logits = variables["stick_logits"] if self.n_components > 1 else np.zeros(0)
+        params["log_weights"][...] = _stick_log_weights(logits)
         params["concentration"] = np.array(variables["concentration"])[..., None]
 
     def coordinates(self) -> dict[str, Any]:
@@ -127,9 +194,15 @@ class StickWeights(DirichletWeights):
 class ClassWeights(DirichletWeights):
     """p(class) p(component | class), stored as p(component) p(class | component)."""
 
+    code = discrete.PER_CLASS
+
+    @property
+    def target(self) -> Category:
+        return self.layout.categorical[0]
+
     @property
     def n_classes(self) -> int:
-        return len(self.layout.levels[0])
+        return len(self.target.levels)
 
     def _split(self, params: Parameters) -> tuple[Array, Array]:
         """log p(class) and log p(component | class)."""
@@ -171,7 +244,4 @@ class ClassWeights(DirichletWeights):
         }
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        self._join(safe_log(variables["class_probs"]), safe_log(variables["weights"]), params)
-
-    def coordinates(self) -> dict[str, Any]:
-        return {"class": plain_labels(self.layout.levels[0])}
+        self._join(safe_log(variables["class_probs"]), self._logs(variables), params)

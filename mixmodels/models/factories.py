@@ -1,47 +1,39 @@
-"""The four model factories.
-
-Each takes a pandas or Polars DataFrame, a NumPy or masked array (1-D is one column) or an xarray
-DataArray, in which NaN is a missing cell. The numeric columns are modelled, or those in
-`columns`, together with any in `categorical`. The others are carried through.
-"""
+"""The model factories."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import pymc as pm
 
+from mixmodels.arrays import Data
 from mixmodels.errors import DataError
+from mixmodels.families.skew_normal.family import SkewNormalPrior
 from mixmodels.inference.specification import specify
 from mixmodels.mixtures.priors import (
     HierarchicalPrior,
     NormalInverseWishartPrior,
-    SkewNormalPrior,
     StickBreakingPrior,
 )
-from mixmodels.models.graph import build_model
 from mixmodels.models.link import Link
 from mixmodels.models.steps import register_steps
-from mixmodels.results.conversion import Cells
 from mixmodels.tables.survey import Columns
 from mixmodels.tables.table import is_partitioned
 
 
-def _model(data: Any, name: str, **options: Any) -> pm.Model:
+def build_model(data: Data, name: str, **options: Any) -> pm.Model:
+    """Any model of the catalogue, from the arguments of `specify`."""
     if is_partitioned(data):
         raise DataError(
             f"A PyMC model cannot hold a Dask table. Use mm.specify(data, {name!r}, "
             "n_components=...), and pass that to mm.fit_em or mm.sample."
         )
-    specification = specify(data, name, **options)
-    cells = Cells(specification)
-    model = build_model(specification.mixture, cells)
-    model.mixture_link = Link(specification, cells, model)
-    register_steps(model)
-    return model
+    link = Link(specify(data, name, **options))
+    register_steps(link)
+    return link.model
 
 
 def gaussian_mixture(
-    data: Any,
+    data: Data,
     *,
     n_components: int,
     columns: Columns = None,
@@ -50,15 +42,37 @@ def gaussian_mixture(
 ) -> pm.Model:
     """The hierarchical Gaussian mixture of Lin, Lee and Ho (2006).
 
-    Its variables are `weights`, `mu`, `cov`, the hyperprior's `B`, `z` and `y_unobserved`.
     A `NormalInverseWishartPrior` gives the mixture of Zhang and Everson (2004) instead.
+
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    n_components : int
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    prior : HierarchicalPrior or NormalInverseWishartPrior, optional
+
+    Returns
+    -------
+    pm.Model
+        With `weights`, `mu`, `cov`, the hyperprior's `B`, `z` and `y_unobserved`.
+
+    Examples
+    --------
+    >>> model = mm.gaussian_mixture(mm.datasets.load("airquality"), n_components=2)
+    >>> [rv.name for rv in model.free_RVs]
+    ['weights', 'B', 'cov', 'mu', 'z', 'y_unobserved']
     """
     options = {"columns": columns, "categorical": categorical, "prior": prior}
-    return _model(data, "gaussian_mixture", n_components=n_components, **options)
+    return build_model(data, "gaussian_mixture", n_components=n_components, **options)
 
 
 def cluster_weighted(
-    data: Any,
+    data: Data,
     *,
     inputs: Columns = None,
     max_components: int = 20,
@@ -68,15 +82,40 @@ def cluster_weighted(
 ) -> pm.Model:
     """The stick-breaking cluster-weighted model of Masmela-Caita, Paiva Galletti and Prates.
 
-    `inputs` are the auxiliary columns, and the others are outputs. Cells may be missing in both.
-    It adds the variables `stick_logits`, `concentration` and `delta`.
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    inputs : label or list, optional
+        The auxiliary columns. The others are outputs, and cells may be missing in both.
+    max_components : int
+        The cap on the number of components, which the sampler finds.
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    prior : StickBreakingPrior, optional
+
+    Returns
+    -------
+    pm.Model
+        It adds `stick_logits`, `concentration` and `delta` to the variables of `gaussian_mixture`.
+
+    Examples
+    --------
+    >>> model = mm.cluster_weighted(mm.datasets.load("faithful"), inputs="waiting")
+    >>> len(model.coords["component"])
+    20
     """
     options = {"columns": columns, "categorical": categorical, "prior": prior}
-    return _model(data, "cluster_weighted", n_components=max_components, inputs=inputs, **options)
+    return build_model(
+        data, "cluster_weighted", n_components=max_components, inputs=inputs, **options
+    )
 
 
 def class_conditional(
-    data: Any,
+    data: Data,
     *,
     target: Hashable,
     n_components: int,
@@ -86,15 +125,40 @@ def class_conditional(
 ) -> pm.Model:
     """The classifier of Zhang and Everson (2004), whose classes share their components.
 
-    `weights` has a row for each class. It adds `class_probs`, and `class_unobserved` for rows
-    whose `target` is missing.
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    target : label
+        The column of classes, which may have gaps.
+    n_components : int
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    prior : NormalInverseWishartPrior or HierarchicalPrior, optional
+
+    Returns
+    -------
+    pm.Model
+        `weights` has a row for each class. It adds `class_probs`, and `class_unobserved` for rows
+        whose `target` is missing.
+
+    Examples
+    --------
+    >>> model = mm.class_conditional(mm.datasets.load("iris"), target="species", n_components=3)
+    >>> model.coords["class"]
+    ('setosa', 'versicolor', 'virginica')
     """
     options = {"columns": columns, "categorical": categorical, "prior": prior}
-    return _model(data, "class_conditional", n_components=n_components, target=target, **options)
+    return build_model(
+        data, "class_conditional", n_components=n_components, target=target, **options
+    )
 
 
 def skew_normal_mixture(
-    data: Any,
+    data: Data,
     *,
     n_components: int,
     columns: Columns = None,
@@ -103,7 +167,28 @@ def skew_normal_mixture(
 ) -> pm.Model:
     """The multivariate skew-normal mixture of Lin and Lin (2009).
 
-    It adds `location`, `scale`, `skew` and `half_normals`, from which `mu` and `cov` follow.
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    n_components : int
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    prior : SkewNormalPrior, optional
+
+    Returns
+    -------
+    pm.Model
+        It adds `location`, `scale`, `skew` and the half-normal latents. `mu` and `cov` follow.
+
+    Examples
+    --------
+    >>> model = mm.skew_normal_mixture(mm.datasets.load("faithful"), n_components=2)
+    >>> model.named_vars_to_dims["skew"]
+    ('component', 'column')
     """
     options = {"columns": columns, "categorical": categorical, "prior": prior}
-    return _model(data, "skew_normal_mixture", n_components=n_components, **options)
+    return build_model(data, "skew_normal_mixture", n_components=n_components, **options)

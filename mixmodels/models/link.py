@@ -1,5 +1,6 @@
 """The link between a PyMC model and its mixture: points both ways, and what the user added."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,17 @@ from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.prediction import draw_latents
 from mixmodels.inference.search import chain_start
-from mixmodels.inference.specification import Specification
+from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
 from mixmodels.kernels.records import Latents
-from mixmodels.mixtures.mixture import pin_labels
+from mixmodels.mixtures.mixture import LABELS, MISSING_CELLS
 from mixmodels.mixtures.weights import safe_log
-from mixmodels.results.conversion import Cells
+from mixmodels.models.graph import add_variables
+from mixmodels.results.gaps import Gaps
+from mixmodels.tables.kinds import Cells
 
 Point = dict[str, Array]
 
@@ -43,92 +47,73 @@ def _forward(transform: Any, value: Array) -> Array:
     return transform.forward_array(value)
 
 
+class MixtureModel(pm.Model):
+    """A model that stores `y_completed` only when `var_names` asks for it."""
+
+    mixture_link: "Link"
+
+    @property
+    def unobserved_RVs(self) -> list[Any]:
+        optional = [self["y_completed"]] if "y_completed" in self.named_vars else []
+        return [*super().unobserved_RVs, *optional]
+
+
+@specification_of.register
+def _specification_of(model: MixtureModel) -> Specification:
+    link = model.mixture_link
+    return replace(link.specification, is_extended=bool(link.added_terms))
+
+
 class Link:
-    def __init__(self, specification: Specification, cells: Cells, model: pm.Model) -> None:
-        self.specification, self.cells, self.mixture = specification, cells, specification.mixture
-        self.own_names = frozenset(model.named_vars)
+    def __init__(self, specification: Specification) -> None:
+        self.specification, self.mixture = specification, specification.mixture
+        gaps = self.gaps = Gaps(specification)
+        coords = {name: labels for name, labels in gaps.coords.items() if len(labels)}
+        with MixtureModel(coords=coords, model=None) as model:
+            add_variables(model, gaps)
+        self.model, model.mixture_link, self.own_names = model, self, frozenset(model.named_vars)
         # By free variable: its name in a point, and its transform.
         self.slots = {
             rv.name: (model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
             for rv in model.free_RVs
         }
-        self.gaps = cells.gaps()
-        names = (
-            "z",
-            "y_unobserved",
-            "half_normals",
-            *(column.unobserved for column, *_ in self.gaps),
-        )
-        self.latent_names = tuple(name for name in names if name in self.slots)
+        self.extras = {each.name for each in self.mixture.family.latents}
+        names = LABELS, MISSING_CELLS, *sorted(self.extras), *gaps.levels
+        self.latent_names = [name for name in names if name in self.slots]
 
-    def _added_terms(self, model: pm.Model) -> list[Any]:
-        return [
-            term
-            for term in (*model.basic_RVs, *model.potentials)
-            if term.name not in self.own_names
-        ]
+    @property
+    def added_terms(self) -> list[Any]:
+        """What the user has added to the joint density."""
+        terms = *self.model.basic_RVs, *self.model.potentials
+        return [term for term in terms if term.name not in self.own_names]
 
-    def is_extended(self, model: pm.Model) -> bool:
-        """Whether the user has added to the joint density."""
-        return bool(self._added_terms(model))
-
-    def has_additions(self, model: pm.Model) -> bool:
+    @property
+    def has_additions(self) -> bool:
         """Whether there is anything that only PyMC can compute, a Deterministic included."""
-        return self.is_extended(model) or any(
-            each.name not in self.own_names for each in model.deterministics
-        )
+        terms = *self.added_terms, *self.model.deterministics
+        return any(term.name not in self.own_names for term in terms)
 
-    def held(self, model: pm.Model) -> set[str]:
+    def held(self) -> set[str]:
         """The mixture's variables on which an added term depends, so that none is conjugate."""
-        inputs = [term for term in self._added_terms(model) if term not in model.basic_RVs]
-        inputs += [
-            each
-            for rv in self._added_terms(model)
-            if rv in model.basic_RVs
-            for each in rv.owner.inputs
-        ]
-        # Observed values can be expressions of other variables too.
-        inputs += [
-            model.rvs_to_values[rv] for rv in model.observed_RVs if rv.name not in self.own_names
-        ]
+        model = self.model
+        inputs: list[Any] = []
+        for term in self.added_terms:
+            inputs += term.owner.inputs if term in model.basic_RVs else [term]
+            if term in model.observed_RVs:  # its values can be expressions of other variables too
+                inputs.append(model.rvs_to_values[term])
         found = set(ancestors(inputs, blockers=model.basic_RVs))
         return {
-            rv.name
-            for rv in model.free_RVs
-            if rv.name in self.slots and {rv, model.rvs_to_values[rv]} & found
+            name for name in self.slots if {model[name], model.rvs_to_values[model[name]]} & found
         }
 
     def read(self, point: Point) -> tuple[Parameters, Latents]:
-        variables = {
-            name: _backward(transform, point[key]) for name, (key, transform) in self.slots.items()
-        }
-        if self.mixture.n_components == 1:
-            classes = np.shape(variables.get("class_probs", 0.0))
-            variables |= {"weights": np.ones((*classes, 1)), "stick_logits": np.zeros(0)}
-        cells = self.cells
-        completed, codes = cells.values.copy(), cells.codes.copy()
-        if "y_unobserved" in variables:
-            completed[cells.missing] = cells.from_units(variables["y_unobserved"])
-        for column, j, rows in self.gaps:
-            codes[rows, j] = column.levels.start + variables[column.unobserved]
-        half_normals = variables.get("half_normals", np.zeros((len(codes), 0)))
-        latents = Latents(
-            variables["z"].astype(np.int32), completed, np.ascontiguousarray(half_normals), codes
-        )
-        return self.mixture.absorb(variables), latents
+        found = {name: _backward(way, point[key]) for name, (key, way) in self.slots.items()}
+        return self.mixture.absorb(found), self.gaps.expand(self.gaps.absorb(found))
 
     def variables(self, params: Parameters, latents: Latents) -> dict[str, Array]:
         """The values of the mixture's free variables, in the data's units."""
-        found = {name: value for name, (_, value) in self.mixture.export(params).items()} | {
-            "z": latents.labels.astype(np.int64),
-            "y_unobserved": self.cells.to_units(latents.completed[self.cells.missing]),
-            "half_normals": latents.half_normals,
-        }
-        for column, j, rows in self.gaps:
-            found[column.unobserved] = (latents.codes[rows, j] - column.levels.start).astype(
-                np.int64
-            )
-        return {name: found[name] for name in self.slots}
+        found = self.mixture.export(params) | self.gaps.export(self.gaps.compact(latents), params)
+        return {name: found[name][1] for name in self.slots}
 
     def write(self, point: Point, params: Parameters, latents: Latents, names: Any) -> Point:
         variables, point = self.variables(params, latents), dict(point)
@@ -141,21 +126,22 @@ class Link:
         self, params: Parameters, latents: Latents | None, held: set[str], rng: np.random.Generator
     ) -> Latents:
         """Update the latents that are not `held`, given those that are."""
-        mixture, values, codes = self.mixture, self.cells.values, self.cells.codes.copy()
+        mixture, values, codes = self.mixture, self.gaps.cells.values, self.gaps.cells.codes.copy()
         given, seen = params, codes
         if latents is not None:
-            values = latents.completed if "y_unobserved" in held else values
-            for column, j, _ in self.gaps:
-                codes[:, j] = (latents.codes if column.unobserved in held else codes)[:, j]
-            if "z" in held:
-                given, seen = pin_labels(params, codes, latents.labels)
-        drawn = draw_latents(mixture, given, values, seen, rng, latents)
-        levels = mixture.categorical.draw_codes(params["log_levels"], drawn.labels, rng)
+            values = latents.completed if MISSING_CELLS in held else values
+            for column, names in mixture.categorical.names.items():
+                if names.unobserved in held:
+                    codes[:, column.at] = latents.codes[:, column.at]
+            if LABELS in held:
+                given, seen = mixture.categorical.pin(params, codes, latents.labels)
+        drawn = draw_latents(mixture, given, Cells(values, seen), rng, latents)
+        levels = mixture.categorical.draw_codes(params, drawn.labels, rng)
         return drawn._replace(codes=np.where(codes < 0, levels, codes))
 
     @cached_property
     def _starts(self) -> Starts:
-        return Starts(self.mixture.for_starts(), *self.specification.dataset.start_rows)
+        return Starts(stand_in(self.mixture), self.specification.dataset.start_rows)
 
     def start(
         self, rng: np.random.Generator, params: Parameters | None = None
@@ -163,12 +149,8 @@ class Link:
         params = params or chain_start(self.specification, self._starts, rng)
         return params, self.redraw_latents(params, None, set(), rng)
 
-    def sample(
-        self, model: pm.Model, start: Parameters | None, rng: np.random.Generator, **options: Any
-    ) -> Any:
+    def sample(self, start: Parameters | None, rng: np.random.Generator, **options: Any) -> Any:
         """`pm.sample`, which finds the Gibbs steps by itself."""
-        initvals = None if start is None else self.variables(*self.start(rng, start))
-        with model:
-            return pm.sample(
-                initvals=initvals, random_seed=rng, compute_convergence_checks=False, **options
-            )
+        options["initvals"] = start and self.variables(*self.start(rng, start))
+        with self.model:
+            return pm.sample(random_seed=rng, compute_convergence_checks=False, **options)

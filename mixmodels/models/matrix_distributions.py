@@ -10,7 +10,7 @@ from pymc.logprob.transforms import Transform
 from scipy.special import multigammaln
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.components import cholesky_each
+from mixmodels.kernels.matrices import cholesky_each
 
 
 def _transpose(matrices: Any) -> Any:

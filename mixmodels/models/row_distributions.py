@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from mixmodels.arrays import Array
+from mixmodels.mixtures.mixture import MISSING_CELLS
 from mixmodels.models.matrix_distributions import invert_lower, log_diagonal
 
 
@@ -63,7 +64,7 @@ def add_cells(means: Any, cov: Any, labels: Any, numbers: Array) -> Any:
     if missing.any():
         model.add_coord("missing_cell", range(missing.sum()))
         unobserved = pm.CustomDist(
-            "y_unobserved",
+            MISSING_CELLS,
             *(means, cov, labels),
             dist=partial(_draw_unobserved, numbers=numbers),
             logp=lambda value, *_: 0.0 * value.sum(),

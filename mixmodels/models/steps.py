@@ -4,27 +4,28 @@ Each step is a valid kernel on the whole state, so they may run in any order, an
 own. A block is offered only while nothing that the user added depends on what it draws.
 """
 
+from functools import cache
 from typing import Any, ClassVar
 
-import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from mixmodels.arrays import Parameters
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.parts import Block, Sweep
 from mixmodels.models.link import Link, Point
 
+_LATENTS = "latents"
 
-def _plan(link: Link, model: pm.Model) -> dict[str, tuple[list[str], list[Block]]]:
+
+def _plan(link: Link) -> dict[str, tuple[list[str], list[Block]]]:
     """By step name: the variables that it is assigned, and the blocks that it runs."""
-    held = link.held(model)
+    held = link.held()
     plan: dict[str, tuple[list[str], list[Block]]] = {}
-    # Labels and half-normal latents move together, so holding the latter holds all of them.
+    # A family's own latents move with the labels, so holding one of them holds all.
     latents = [name for name in link.latent_names if name not in held]
-    if latents and "half_normals" not in held:
-        plan["latents"] = latents, []
+    if latents and not held & link.extras:
+        plan[_LATENTS] = latents, []
     for block in link.mixture.blocks:
         names = [name for name in block.draws if name in link.slots]
         if not names or held & set(names):
@@ -35,132 +36,95 @@ def _plan(link: Link, model: pm.Model) -> dict[str, tuple[list[str], list[Block]
     return plan
 
 
-def _is_symmetric(params: Parameters) -> bool:
-    own = (
-        value
-        for name, value in params.items()
-        if value.ndim > 1 and name not in ("log_levels", "shared_scale")
-    )
-    return len(params["log_weights"]) > 1 and all(
-        np.array_equal(value[0], value[1]) for value in own
-    )
-
-
 class GibbsStep(BlockedStep):
     name = "gibbs"
     default_blocked = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
-    def __init__(
-        self, vars: Any, *, model: pm.Model | None = None, rng: Any = None, **_: Any
-    ) -> None:
+    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
-        self.link: Link = specification_of(model)[1]
+        link = self.link = model.mixture_link
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.var_names = [variable.name for variable in self.vars]
         self.rng = get_random_generator(rng)
-        self.model, self.model_size, self.conditioned = (
-            model,
-            len(model.named_vars),
-            self.link.held(model),
-        )
-        own, self.blocks = _plan(self.link, model)[self.name]
-        self.changed = {name for name in own if self.link.slots[name][0] in self.var_names}
-        self.held = set(self.link.latent_names) - self.changed
-        if self.name == "latents" and "half_normals" in own:
-            self.changed.add("half_normals")
-        self.changed |= {
-            name for block in self.blocks for name in block.draws if name in self.link.slots
-        }
+        self.model_size, self.conditioned = len(model.named_vars), link.held()
+        own, self.blocks = _plan(link)[self.name]
+        self.changed = {name for name in own if link.slots[name][0] in self.var_names}
+        self.held = set(link.latent_names) - self.changed
+        self.changed |= link.extras if self.name == _LATENTS else set()
+        self.changed |= {name for block in self.blocks for name in block.draws} & link.slots.keys()
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:  # type: ignore[override]
         model = getattr(var.tag, "mixture_model", None)
         if model is None or model[var.name] is not var:  # a copied variable keeps its tag
             return Competence.INCOMPATIBLE
-        own, _ = _plan(model.mixture_link, model).get(cls.name, ([], []))
+        own, _ = _plan(model.mixture_link).get(cls.name, ([], []))
         return Competence.IDEAL if var.name in own else Competence.INCOMPATIBLE
 
     def _check_still_conjugate(self) -> None:
-        if len(self.model.named_vars) != self.model_size:
-            if self.link.held(self.model) != self.conditioned:
+        if len(self.link.model.named_vars) != self.model_size:
+            if self.link.held() != self.conditioned:
                 raise ValueError(
                     "The model was extended after its Gibbs steps were made, so they would draw "
                     "from the wrong posterior. Call mm.gibbs_steps() again."
                 )
-            self.model_size = len(self.model.named_vars)
+            self.model_size = len(self.link.model.named_vars)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._check_still_conjugate()
-        link, changed = self.link, self.changed
+        link, mixture, changed = self.link, self.link.mixture, self.changed
         params, latents = link.read(point)
-        if _is_symmetric(params) and not np.ptp(latents.labels):
+        if mixture.is_symmetric(params) and latents.labels.min() == latents.labels.max():
             # PyMC's default start has identical components, and often leads to a poor mode.
             (params, latents), changed = link.start(self.rng), set(link.slots)
-        if self.name == "latents":
+        if self.name == _LATENTS:
             latents = link.redraw_latents(params, latents, self.held, self.rng)
+        params = mixture.parameters.views(flat := mixture.parameters.pack(params))
         for block in self.blocks:
-            block.update(
-                Sweep(params, link.mixture.family.statistics(params, latents), latents, self.rng)
-            )
+            stats = mixture.family.statistics(params, latents)
+            block.update(Sweep(params, flat, stats, latents, self.rng))
         return link.write(point, params, latents, changed), [{}]
 
 
-class LatentsStep(GibbsStep):
-    """Labels with the missing cells integrated out, then those cells; for sticks, label moves."""
-
-    name = "latents"
-
-
-class WeightsStep(GibbsStep):
-    name = "weights"
+@cache
+def _step_class(name: str) -> Any:
+    """PyMC groups variables by the class of their step, so each block needs its own."""
+    return type(
+        f"{name.title().replace('_', '')}Step", (GibbsStep,), {"name": name, "__module__": __name__}
+    )
 
 
-class ConcentrationStep(GibbsStep):
-    name = "concentration"
-
-
-class LevelsStep(GibbsStep):
-    name = "levels"
-
-
-class MeansStep(GibbsStep):
-    name = "means"
-
-
-class LocationAndSkewStep(GibbsStep):
-    """Their joint conditional, then the moves that let skewness change sign."""
-
-    name = "location_and_skew"
-
-
-class CovariancesStep(GibbsStep):
-    name = "covariances"
-
-
-class SharedScaleStep(GibbsStep):
-    name = "shared_scale"
-
-
-_STEPS = {step.name: step for step in GibbsStep.__subclasses__()}
-
-
-def register_steps(model: pm.Model) -> None:
+def register_steps(link: Link) -> None:
     """Enter PyMC's contest for the variables. The first of equally competent steps wins it."""
-    for rv in model.free_RVs:
-        rv.tag.mixture_model = model  # `competence` is shown the variable alone
+    for rv in link.model.free_RVs:
+        rv.tag.mixture_model = link.model  # `competence` is shown the variable alone
     registry = vars(pm).get("STEP_METHODS", pm.step_methods.STEP_METHODS)
-    registry[:0] = [step for step in _STEPS.values() if step not in registry]
+    registry[:0] = [step for step in map(_step_class, _plan(link)) if step not in registry]
 
 
 def gibbs_steps(model: pm.Model | None = None) -> list[BlockedStep]:
     """Step methods for every block of a factory's model that is still conjugate.
 
-    Pass them as `pm.sample(step=...)`, which gives any other variables to its own samplers.
+    Parameters
+    ----------
+    model : pm.Model, optional
+        Default: the model of the enclosing `with`.
+
+    Returns
+    -------
+    list of step methods
+        Pass them as `pm.sample(step=...)`, which gives any other variables to its own samplers.
+
+    Examples
+    --------
+    >>> model = mm.gaussian_mixture(mm.datasets.load("faithful"), n_components=2)
+    >>> [step.name for step in mm.gibbs_steps(model)]
+    ['latents', 'weights', 'means', 'covariances', 'shared_scale']
     """
-    model = pm.modelcontext(model)
-    link = specification_of(model)[1]
+    found: Any = pm.modelcontext(model)
+    specification_of(found)  # refuses any other model
     return [
-        _STEPS[name]([model[variable] for variable in own], model=model)
-        for name, (own, _) in _plan(link, model).items()
+        _step_class(name)([found[variable] for variable in own], model=found)
+        for name, (own, _) in _plan(found.mixture_link).items()
     ]

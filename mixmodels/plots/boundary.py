@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from mixmodels.arrays import Array
-from mixmodels.plots.grids import fitted_rows, grid_over, marginal, name_of, place_of, shown_cells
+from mixmodels.plots.grids import grid_over, marginal, shown_cells
 from mixmodels.plots.style import MODEL, axes_for, legend_beside, text_of
-from mixmodels.results.fit import Fit
-from mixmodels.tables.table import Table
+from mixmodels.results.fit import Fit, fitted_of
+from mixmodels.results.fitted import Fitted
+from mixmodels.tables.kinds import Measured
 
 _GRID = 150
 _UNLABELLED = (0.6, 0.6, 0.6)
@@ -24,8 +25,10 @@ def _class_colours(count: int) -> Array:
     return colormaps["turbo"](np.linspace(0.05, 0.95, count))[:, :3]
 
 
-def _regions(ax: Axes, fit: Fit, x: int, y: int, numbers: Array, colours: Array) -> None:
-    across, up = np.meshgrid(grid_over(numbers[:, x], _GRID), grid_over(numbers[:, y], _GRID))
+def _regions(
+    ax: Axes, fit: Fitted, x: Measured, y: Measured, numbers: Array, colours: Array
+) -> None:
+    across, up = np.meshgrid(grid_over(numbers[:, x.at], _GRID), grid_over(numbers[:, y.at], _GRID))
     shares = marginal(fit, {x: across, y: up}).levels[0].reshape(_GRID, _GRID, -1)
     ordered = np.sort(shares)
     lead = ordered[..., -1:] - ordered[..., -2:-1]
@@ -35,11 +38,11 @@ def _regions(ax: Axes, fit: Fit, x: int, y: int, numbers: Array, colours: Array)
     for k in np.unique(shares.argmax(-1))[1:]:
         margin = shares[..., k] - np.delete(shares, k, axis=-1).max(-1)
         ax.contour(across, up, margin, [0], colors=MODEL, linewidths=1)
-    ax.set_ylabel(name_of(fit, y))
+    ax.set_ylabel(text_of(y.label))
 
 
-def _curves(ax: Axes, fit: Fit, x: int, numbers: Array, colours: Array) -> None:
-    grid = grid_over(numbers[:, x], _GRID)
+def _curves(ax: Axes, fit: Fitted, x: Measured, numbers: Array, colours: Array) -> None:
+    grid = grid_over(numbers[:, x.at], _GRID)
     for shares, colour in zip(marginal(fit, {x: grid}).levels[0].T, colours, strict=True):
         ax.plot(grid, shares, color=colour)
     ax.set_ylabel("probability")
@@ -51,37 +54,54 @@ def decision_boundary(
     """A classifier's most probable class given two columns, with the others integrated out.
 
     The shade is deeper where that class leads by more. Points are the rows that have both
-    columns, coloured by their known class. `x` and `y` default to the first numeric columns.
-    A model with only one gets each class's probability along it.
+    columns, coloured by their known class.
+
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    x, y : label, optional
+        Default: the first numeric columns. A model with only one gets each class's probability
+        along it.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> iris = mm.datasets.load("iris")
+    >>> fit = mm.fit_em(mm.specify(iris, "class_conditional", n_components=3, target="species"))
+    >>> mm.plots.decision_boundary(fit, "petal_length", "petal_width").get_xlabel()
+    'petal_length'
     """
-    layout = fit._mixture.layout
-    if not fit._mixture.is_classifier:
+    fitted = fitted_of(fit)
+    layout, target = fitted.mixture.layout, fitted.mixture.law.target
+    if target is None:
         raise ValueError(
-            f"Only class_conditional has a decision boundary, not {fit._mixture.name}."
+            f"Only class_conditional has a decision boundary, not {fitted.mixture.name}."
         )
     if x is not None and x == y:
         raise ValueError(f"x and y are both {x!r}. Name two different columns.")
-    across = None if x is None else place_of(fit, x, "x")
-    up = None if y is None else place_of(fit, y, "y")
-    spare = (j for j in range(len(layout.numeric)) if j not in (across, up))
-    given = [next(spare, None) if place is None else place for place in (across, up)]
-    places = [place for place in given if place is not None]
+    across = None if x is None else layout.numeric_named([x], "x")[0]
+    up = None if y is None else layout.numeric_named([y], "y")[0]
+    spare = (column for column in layout.numeric if column not in (across, up))
+    first, *second = filter(None, [column or next(spare, None) for column in (across, up)])
 
-    numbers, codes = shown_cells(fit, Table.of(fitted_rows(fit)))
-    names, ax = [text_of(level) for level in layout.levels[0]], axes_for(ax)
+    numbers, codes = shown_cells(fitted)
+    names, ax = [text_of(level) for level in target.levels], axes_for(ax)
     colours = _class_colours(len(names))
-    if len(places) == 2:
-        _regions(ax, fit, places[0], places[1], numbers, colours)
-        heights = numbers[:, places[1]]
+    if second:
+        _regions(ax, fitted, first, second[0], numbers, colours)
+        heights = numbers[:, second[0].at]
     else:
-        _curves(ax, fit, places[0], numbers, colours)
+        _curves(ax, fitted, first, numbers, colours)
         heights = np.full(len(numbers), -0.04)
     # The code of a missing class is -1, which picks the last colour.
     colours = np.vstack([colours, _UNLABELLED])
-    ax.scatter(numbers[:, places[0]], heights, s=22, c=colours[codes[:, 0]], edgecolors="w", lw=0.4)
+    ax.scatter(numbers[:, first.at], heights, s=22, c=colours[codes[:, 0]], edgecolors="w", lw=0.4)
     names += ["unlabelled"] * bool((codes[:, 0] < 0).any())
     dots = [Line2D([], [], color=colour, marker="o", ls="") for colour in colours[: len(names)]]
-    title = text_of(layout.labels[layout.categorical[0]])
-    legend_beside(ax, handles=dots, labels=names, title=title)
-    ax.set_xlabel(name_of(fit, places[0]))
+    legend_beside(ax, handles=dots, labels=names, title=text_of(target.label))
+    ax.set_xlabel(text_of(first.label))
     return ax

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError
-from mixmodels.inference.prediction import average, draw_latents, log_densities
+from mixmodels.inference.prediction import draw_latents, log_densities
 from mixmodels.plots.grids import fitted_rows, grid_over, shown_cells
 from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for, text_of
-from mixmodels.results.fit import Fit
-from mixmodels.results.posterior import Posterior
+from mixmodels.results.fit import Fit, fitted_of
+from mixmodels.results.fitted import Fitted
+from mixmodels.tables.kinds import Category, Cells, Measured
 from mixmodels.tables.survey import column_positions
 from mixmodels.tables.table import Table
 
@@ -29,72 +30,53 @@ def _position_of(frame: pd.DataFrame, row: Hashable) -> int:
     return int(found[0])
 
 
-def _stored_numbers(fit: Posterior, row: int, j: int) -> Array:
-    cells = fit._cells
-    assert fit._draws.cells is not None
-    return fit._draws.cells[..., (cells.missing_rows == row) & (cells.missing_columns == j)].ravel()
-
-
-def _stored_shares(fit: Posterior, row: int, j: int) -> Array:
-    cells = fit._cells
-    assert fit._draws.codes is not None
-    wanted = np.concatenate([(rows == row) & (own == j) for _, own, rows in cells.gaps()])
-    drawn = fit._draws.codes[..., wanted].ravel()
-    return np.bincount(drawn, minlength=len(cells.layout.levels[j])) / len(drawn)
-
-
-def _fresh_numbers(fit: Fit, values: Array, codes: Array, j: int, seed: Seed) -> Array:
-    draws, rng = fit._some_draws(_DRAWS), np.random.default_rng(seed)
-    values, codes = (each.repeat(_SAMPLES // len(draws), axis=0) for each in (values, codes))
-    latents = (draw_latents(fit._mixture, params, values, codes, rng) for params in draws)
+def _fresh_numbers(fit: Fitted, cells: Cells, j: int, seed: Seed) -> Array:
+    draws, rng = fit.some_draws(_DRAWS), np.random.default_rng(seed)
+    cells = cells.take([0] * (_SAMPLES // len(draws)))
+    latents = (draw_latents(fit.mixture, params, cells, rng) for params in draws)
     return np.concatenate([each.completed[:, j] for each in latents])
 
 
-def _conditional_density(fit: Fit, values: Array, codes: Array, j: int, grid: Array) -> Array:
+def _conditional_density(fit: Fitted, cells: Cells, j: int, grid: Array) -> Array:
     """The ratio is taken for each draw, since the draws have already seen this row."""
-    rows = values.repeat(len(grid) + 1, axis=0)
-    rows[1:, j] = grid
-    logs = log_densities(fit._mixture, fit._some_draws(_DRAWS), rows, codes.repeat(len(rows), 0))
+    cells = cells.take([0] * (len(grid) + 1))
+    cells.values[1:, j] = grid
+    logs = log_densities(fit.mixture, fit.some_draws(_DRAWS), cells)
     return np.exp(logs[:, 1:] - logs[:, :1]).mean(0)
 
 
-def _draw_number(
-    ax: Axes, fit: Fit, row: int, values: Array, codes: Array, j: int, seed: Seed
-) -> None:
-    mixture, layout = fit._mixture, fit._mixture.layout
-    if isinstance(fit, Posterior) and fit._extended:
-        drawn, smooth = _stored_numbers(fit, row, j), False
+def _draw_number(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Measured, seed: Seed) -> None:
+    if fit.stored:
+        wanted = (fit.gaps.rows == row) & (fit.gaps.columns == own.at)
+        drawn, smooth = fit.stored.cells[..., wanted].ravel(), False
     else:
-        drawn = _fresh_numbers(fit, values, codes, j, seed)
-        smooth = np.isfinite(values).sum() < mixture.family.max_cheap_columns
+        drawn = _fresh_numbers(fit, cells, own.at, seed)
+        smooth = np.isfinite(cells.values).sum() < fit.mixture.family.max_cheap_columns
     if smooth:
         grid = grid_over(np.quantile(drawn, [0.002, 0.998]), _GRID)
-        heights = _conditional_density(fit, values, codes, j, grid) / layout.scale[j]
-        ax.plot(layout.restore(grid, j), heights, color=IMPUTED, label="imputed")
-        ax.fill_between(layout.restore(grid, j), heights, color=IMPUTED, alpha=0.25, lw=0)
+        heights = _conditional_density(fit, cells, own.at, grid) / own.scale
+        ax.plot(own.restore(grid), heights, color=IMPUTED, label="imputed")
+        ax.fill_between(own.restore(grid), heights, color=IMPUTED, alpha=0.25, lw=0)
     else:
-        numbers = layout.restore(drawn, j)
-        ax.hist(numbers, 40, density=True, color=IMPUTED, alpha=0.6, label="imputed")
-    mean = np.average(grid, weights=heights) if smooth else drawn.mean()
-    ax.axvline(
-        float(layout.restore(mean, j)), ymax=0.88, color=MODEL, ls="--", lw=1, label="its mean"
-    )
-    others = shown_cells(fit, Table.of(fitted_rows(fit)))[0][:, j]
+        ax.hist(own.restore(drawn), 40, density=True, color=IMPUTED, alpha=0.6, label="imputed")
+    mean = float(own.restore(np.average(grid, weights=heights) if smooth else drawn.mean()))
+    ax.axvline(mean, ymax=0.88, color=MODEL, ls="--", lw=1, label="its mean")
+    others = shown_cells(fit)[0][:, own.at]
     floor, frame = np.full(len(others), 0.02), ax.get_xaxis_transform()
     ax.plot(others, floor, "|", color=OBSERVED, alpha=0.5, transform=frame, label="other rows")
     ax.set(ylabel="density", ylim=(0, ax.get_ylim()[1] * 1.15))
     ax.legend(loc="best", frameon=False, fontsize="small", handlelength=1)
 
 
-def _draw_level(ax: Axes, fit: Fit, row: int, values: Array, codes: Array, j: int) -> None:
-    mixture, layout = fit._mixture, fit._mixture.layout
-    if isinstance(fit, Posterior) and fit._extended:
-        shares = _stored_shares(fit, row, j)
+def _draw_level(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Category) -> None:
+    if fit.stored and fit.stored.codes is not None:
+        wanted = (fit.gaps.level_rows == row) & (fit.gaps.level_columns == own.at)
+        drawn = fit.stored.codes[..., wanted].ravel()
+        shares = np.bincount(drawn, minlength=len(own.levels)) / len(drawn)
     else:
-        answers = fit._answers(Table.of(fitted_rows(fit).iloc[[row]]))
-        averages = average(mixture, answers.draws, values, codes, layout.unbounded, answers.exact)
-        shares = averages.levels[j][0]
-    names = [text_of(level) for level in layout.levels[j]]
+        predictor = fit.predictor(Table.of(fitted_rows(fit).iloc[[row]]))
+        shares = predictor.average(cells).levels[own.at][0]
+    names = [text_of(level) for level in own.levels]
     ax.bar(range(len(names)), shares, 0.6, color=IMPUTED, tick_label=names)
     ax.tick_params("x", rotation=90 if sum(map(len, names)) > 50 else 0)
     ax.set(ylabel="probability", ylim=(0, 1))
@@ -108,19 +90,37 @@ def cell(
     A number gets its density, or a histogram of draws where that has no cheap closed form.
     A category gets a bar for each level. An extended model's cell comes from its stored draws.
 
-    row: a label of the table's index, or for an array a position.
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    row : label
+        Of the table's index, or for an array a position.
+    column : label
+    random_seed : int or Generator, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+    >>> mm.plots.cell(fit, 4, "Ozone").get_title()
+    'Row 4'
     """
-    layout, frame = fit._mixture.layout, fitted_rows(fit)
-    position, own = _position_of(frame, row), column_positions(frame, [column], "column")[0]
-    if own in layout.reasons:
-        raise DataError(f"Column {column!r} is left out of the model: {layout.reasons[own]}.")
-    if not frame.iloc[:, own].isna().iloc[position]:
+    fitted = fitted_of(fit)
+    layout, frame = fitted.mixture.layout, fitted_rows(fitted)
+    position = _position_of(frame, row)
+    own = layout.in_order[column_positions(frame, [column], "column")[0]]
+    if own.reason:
+        raise DataError(f"Column {column!r} is left out of the model: {own.reason}.")
+    if not frame.iloc[:, own.position].isna().iloc[position]:
         raise DataError(f"Column {column!r} is observed in row {row!r}. Choose a missing cell.")
-    values, codes = layout.encode(frame.iloc[[position]])
-    ax = axes_for(ax, (6, 3.8))
-    if own in layout.numeric:
-        _draw_number(ax, fit, position, values, codes, layout.numeric.index(own), random_seed)
-    else:
-        _draw_level(ax, fit, position, values, codes, layout.categorical.index(own))
+    cells, ax = layout.encode(frame.iloc[[position]]), axes_for(ax, (6, 3.8))
+    if isinstance(own, Measured):
+        _draw_number(ax, fitted, position, cells, own, random_seed)
+    elif isinstance(own, Category):
+        _draw_level(ax, fitted, position, cells, own)
     ax.set(xlabel=text_of(column), title=f"Row {text_of(row)}")
     return ax

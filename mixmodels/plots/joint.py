@@ -15,16 +15,11 @@ from matplotlib.ticker import MaxNLocator
 
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError
-from mixmodels.plots.grids import (
-    fitted_rows,
-    grid_over,
-    marginal_density,
-    name_of,
-    place_of,
-    shown_cells,
-)
-from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for
-from mixmodels.results.fit import Fit
+from mixmodels.plots.grids import fitted_rows, grid_over, marginal_density, shown_cells
+from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for, text_of
+from mixmodels.results.fit import Fit, fitted_of
+from mixmodels.results.fitted import Fitted
+from mixmodels.tables.kinds import Measured
 from mixmodels.tables.survey import Columns, as_labels
 from mixmodels.tables.table import Table
 
@@ -36,17 +31,18 @@ _LEAST_WEIGHT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class _Panels:
-    """What the panels of one picture share. `x` and `y` are places among the numeric columns."""
+    """What the panels of one picture share."""
 
-    fit: Fit
+    fit: Fitted
     completed: Array  # (n, p)
     missing: Array  # (n, p)
 
     @classmethod
     def of(cls, fit: Fit, imputed: Any, random_seed: Seed) -> "_Panels":
-        rows = fitted_rows(fit)
+        fitted = fitted_of(fit)
+        rows = fitted_rows(fitted)
         if imputed is None:
-            data = None if fit._specification.dataset.is_in_memory else rows
+            data = None if fitted.dataset.is_in_memory else rows
             imputed = fit.impute_multiple(data, m=1, random_seed=random_seed)[0]
         table = Table.of(imputed)
         if len(table.frame) != len(rows):
@@ -54,22 +50,22 @@ class _Panels:
                 f"imputed= has {len(table.frame)} rows, and the fitted table {len(rows)}. "
                 "Give one completion of that table, such as fit.impute()."
             )
-        numbers = shown_cells(fit, Table.of(rows))[0]
+        numbers = shown_cells(fitted)[0]
         missing = np.isnan(numbers)
-        return cls(fit, np.where(missing, shown_cells(fit, table)[0], numbers), missing)
+        return cls(fitted, np.where(missing, shown_cells(fitted, table)[0], numbers), missing)
 
-    def grid(self, x: int, size: int = 2) -> Array:
-        return grid_over(self.completed[:, x], size)
+    def grid(self, x: Measured, size: int = 2) -> Array:
+        return grid_over(self.completed[:, x.at], size)
 
-    def points(self, ax: Axes, x: int, y: int, size: float) -> None:
-        imputed = self.missing[:, x] | self.missing[:, y]
+    def points(self, ax: Axes, x: Measured, y: Measured, size: float) -> None:
+        imputed = self.missing[:, x.at] | self.missing[:, y.at]
         alpha = np.clip(20 / np.sqrt(len(imputed)), 0.25, 0.75)
         for rows, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
             shown = self.completed[rows]
-            ax.scatter(shown[:, x], shown[:, y], s=size, c=colour, alpha=alpha, linewidths=0)
+            ax.scatter(shown[:, x.at], shown[:, y.at], s=size, c=colour, alpha=alpha, linewidths=0)
         ax.set(xlim=self.grid(x), ylim=self.grid(y))
 
-    def contours(self, ax: Axes, x: int, y: int, size: int = 60) -> None:
+    def contours(self, ax: Axes, x: Measured, y: Measured, size: int = 60) -> None:
         across, up = np.meshgrid(self.grid(x, size), self.grid(y, size))
         heights = marginal_density(self.fit, {x: across, y: up})
         ordered = np.sort(heights, axis=None)[::-1]
@@ -79,9 +75,9 @@ class _Panels:
     @cached_property
     def _components(self) -> list[tuple[float, Array, Array]]:
         """Weights, means and covariances. Draws count by weight: an empty one is just the prior."""
-        draws = self.fit._some_draws(200, aligned=True)
-        weights = np.exp([params["log_weights"] for params in draws])
-        exported = [self.fit._mixture.export(params) for params in draws]
+        draws = self.fit.some_draws(200, aligned=True)
+        weights = np.array([self.fit.mixture.weights(params) for params in draws])
+        exported = [self.fit.mixture.export(params) for params in draws]
         mu, cov = (np.array([each[name][1] for each in exported]) for name in ("mu", "cov"))
         return [
             (own.mean(), np.average(mu[:, k], 0, own), np.average(cov[:, k], 0, own))
@@ -89,16 +85,17 @@ class _Panels:
             if np.median(own) >= _LEAST_WEIGHT
         ]
 
-    def ellipses(self, ax: Axes, x: int, y: int) -> None:
+    def ellipses(self, ax: Axes, x: Measured, y: Measured) -> None:
         angles = np.linspace(0, 2 * np.pi, 100)
         circle = _ELLIPSE_RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
+        pair = [x.at, y.at]
         for weight, mu, cov in self._components:
-            outline = mu[[x, y]] + circle @ np.linalg.cholesky(cov[np.ix_([x, y], [x, y])]).T
+            outline = mu[pair] + circle @ np.linalg.cholesky(cov[np.ix_(pair, pair)]).T
             ax.add_patch(Polygon(outline, fill=False, edgecolor=MODEL, linewidth=1.8 * weight**0.5))
 
-    def histogram(self, ax: Axes, x: int, curve: bool) -> None:
+    def histogram(self, ax: Axes, x: Measured, curve: bool) -> None:
         """Observed and imputed values stacked, so that together they have the model's area."""
-        numbers, missing = self.completed[:, x], self.missing[:, x]
+        numbers, missing = self.completed[:, x.at], self.missing[:, x.at]
         groups = [numbers[~missing], numbers[missing]]
         ax.hist(groups, 20, density=True, stacked=True, color=[OBSERVED, IMPUTED], alpha=0.7)
         if curve:
@@ -126,16 +123,35 @@ def density(
 
     The contours enclose 50%, 80% and 95% of the mass in view.
 
-    imputed: a completion of the fitted table. Default: a random one, from `random_seed`.
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    x, y : label
+    imputed : table, optional
+        A completion of the fitted table. Default: a random one, from `random_seed`, since
+        conditional means would understate the spread.
+    random_seed : int or Generator, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+    >>> mm.plots.density(fit, "Temp", "Ozone").get_ylabel()
+    'Ozone'
     """
-    across, up = place_of(fit, x, "x"), place_of(fit, y, "y")
+    layout = fitted_of(fit).mixture.layout
+    across, up = layout.numeric_named([x], "x")[0], layout.numeric_named([y], "y")[0]
     if across == up:
         raise ValueError(f"x and y are both {x!r}. For one column, use pairs(fit, columns=[x]).")
     panels, ax = _Panels.of(fit, imputed, random_seed), axes_for(ax)
     panels.points(ax, across, up, size=18)
     panels.contours(ax, across, up, size=100)
     panels.legend(ax, loc="best")
-    ax.set(xlabel=name_of(fit, across), ylabel=name_of(fit, up))
+    ax.set(xlabel=text_of(across.label), ylabel=text_of(up.label))
     return ax
 
 
@@ -151,17 +167,34 @@ def pairs(
 
     A point counts as imputed if either of its coordinates is.
 
-    columns: those to show. Default: the first six.
-    overlay: each component's 95% ellipse, thicker for more weight, or contours as in `density`.
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    columns : label or list, optional
+        Those to show. Default: the first six.
+    overlay : {"ellipses", "contours", None}
+        Each component's 95% ellipse, thicker for more weight, or contours as in `density`.
         Either adds the marginal densities to the histograms.
-    imputed: a completion of the fitted table. Default: a random one, from `random_seed`, since
+    imputed : table, optional
+        A completion of the fitted table. Default: a random one, from `random_seed`, since
         conditional means would understate the spread.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+    >>> len(mm.plots.pairs(fit, columns=["Temp", "Ozone"]).axes)
+    3
     """
     if overlay not in ("ellipses", "contours", None):
         raise ValueError(f"overlay must be 'ellipses', 'contours' or None, not {overlay!r}.")
-    layout = fit._mixture.layout
-    places = list(dict.fromkeys(layout.numeric_indices(as_labels(columns), "columns=")))
-    places = places or list(range(len(layout.numeric)))[:_DEFAULT_COLUMNS]
+    layout = fitted_of(fit).mixture.layout
+    places = list(dict.fromkeys(layout.numeric_named(as_labels(columns), "columns=")))
+    places = places or layout.numeric[:_DEFAULT_COLUMNS]
     panels, count = _Panels.of(fit, imputed, random_seed), len(places)
     side = max(1.9 * count + 0.6, 4.5)
     figure = plt.figure(figsize=(side, side), layout="constrained")
@@ -173,7 +206,7 @@ def pairs(
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.tick_params(labelsize="small", labelbottom=row == count - 1, labelleft=column == 0)
             if row == count - 1:
-                ax.set_xlabel(name_of(fit, x))
+                ax.set_xlabel(text_of(x.label))
             if x == y:
                 panels.histogram(ax, x, curve=overlay is not None)
                 continue
@@ -181,7 +214,7 @@ def pairs(
             if overlay is not None:
                 (panels.ellipses if overlay == "ellipses" else panels.contours)(ax, x, y)
             if column == 0:
-                ax.set_ylabel(name_of(fit, y))
+                ax.set_ylabel(text_of(y.label))
     panels.legend(figure, loc="upper right", frameon=False)
     figure.align_ylabels()
     return figure

@@ -1,22 +1,35 @@
 """Which cells of a table go missing together."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from mixmodels.errors import DataError
-from mixmodels.mixtures.catalogue import check_count
+from mixmodels.arrays import Data
+from mixmodels.errors import DataError, check_count
 from mixmodels.plots.style import IMPUTED, OBSERVED, axes_for, legend_beside, text_of
 from mixmodels.tables.table import Table
 
 
-def missing_pattern(data: Any, *, max_patterns: int = 20, ax: Axes | None = None) -> Axes:
+def missing_pattern(data: Data, *, max_patterns: int = 20, ax: Axes | None = None) -> Axes:
     """One line for each pattern of missing cells, the commonest first, with its count of rows.
 
     Each column's count of missing cells, over the whole table, follows its name.
+
+    Parameters
+    ----------
+    data : table
+    max_patterns : int
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> len(mm.plots.missing_pattern(mm.datasets.load("airquality")).get_yticks())
+    4
     """
     frame = Table.of(data).frame
     if frame.empty:

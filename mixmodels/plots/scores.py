@@ -15,6 +15,22 @@ def criterion(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """What `mm.select` ranked by, with a line for each model and covariance family.
 
     The best fit is ringed. Degenerate fits leave gaps, since their scores mean little.
+
+    Parameters
+    ----------
+    selection : Selection
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = mm.datasets.load("faithful")
+    >>> selection = mm.select(data, n_components=[1, 2], covariance="VVV", progressbar=False)
+    >>> mm.plots.criterion(selection).get_ylabel()
+    'BIC (smaller is better)'
     """
     table, name, ax = selection.table, selection.criterion, axes_for(ax, (7, 4.5))
     table = table.assign(score=table[name].mask(table["degenerate"]))
@@ -35,7 +51,23 @@ def criterion(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
 
 def history(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
-    """EM's objective after each pass over the data, for the start that won."""
+    """EM's objective after each pass over the data, for the start that won.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+    >>> mm.plots.history(fit).get_ylabel()
+    'log likelihood'
+    """
     if not isinstance(estimate, Estimate):
         raise TypeError(
             f"history needs an Estimate from mm.fit_em, not a {type(estimate).__name__}. "

@@ -1,6 +1,7 @@
 """A verdict on whether chains have converged."""
 
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 from scipy.stats import chi2
 
 from mixmodels.arrays import Array
-from mixmodels.inference.prediction import draw_latents
+from mixmodels.mixtures.mixture import MISSING_CELLS
 from mixmodels.results.arviz_objects import convergence_measures
+from mixmodels.results.fitted import Fitted
 from mixmodels.results.mpsrf import factor_and_rank
 
 _MOST_PER_VARIABLE = 200
@@ -55,38 +57,30 @@ def _thinned(values: Array) -> Array:
     return values[..., :: -(-values.shape[-1] // _MOST_PER_VARIABLE) or 1]
 
 
-def monitored_quantities(posterior: Any) -> tuple[Quantities, Quantities]:
-    """The relabelled parameters, and the quantities that no relabelling can alter."""
-    mixture, draws = posterior._mixture, posterior._aligned
-    # A component that is often empty or tiny has no identity to converge to.
-    lasting = (draws.counts > 0).mean((0, 1)) > 0.5
-    if mixture.is_truncated:
-        lasting = np.quantile(draws.counts, 0.01, axis=(0, 1)) > 0.02 * draws.counts[0, 0].sum()
-    parameters = {}
+def monitored_quantities(fitted: Fitted, drawn: Mapping[str, Any]) -> tuple[Quantities, Quantities]:
+    """The relabelled parameters, with any of the user's own that are among those `drawn`, and the
+    quantities that no relabelling can alter."""
+    mixture, draws = fitted.mixture, fitted.aligned
+    lasting, parameters = mixture.law.lasting(draws.counts), {}
+    skipped = [name for part in mixture.parts for name in part.unidentified]
     for name, (dims, values) in mixture.export(draws.params).items():
         if "component" in dims:
             values = values.compress(lasting, axis=2 + dims.index("component"))
         if "column_" in dims:
             values = values[(..., *np.tril_indices(values.shape[-1]))]
-        if "stick" not in dims:
+        if name not in skipped:
             parameters[name] = values
-    cells = draws.cells
-    if cells is None:
-        rng, (values, codes) = np.random.default_rng(0), posterior._probe
-        tables = (
-            draw_latents(mixture, each, values, codes, rng).completed for each in draws.pick()
-        )
-        cells = np.array([each[np.isnan(values)] for each in tables]).reshape(
-            *draws.loglik.shape, -1
-        )
-    label_free = {"imputed cells": cells, "occupied components": posterior.n_occupied}
-    if (loglik := posterior._total_loglik()) is not None:
+    ours = {*parameters, *skipped, MISSING_CELLS, *(each.name for each in mixture.family.latents)}
+    for name, variable in drawn.items():
+        if name not in ours and variable.dtype.kind == "f":
+            parameters[name] = variable.to_numpy()
+    if draws.hidden:
+        cells = draws.hidden.cells
+    else:
+        cells = fitted.probed(draws, lambda each: each.completed[np.isnan(fitted.probe.values)])
+    label_free = {"imputed cells": cells, "occupied components": (draws.counts > 0).sum(-1)}
+    if (loglik := fitted.total_loglik) is not None:
         label_free["log likelihood"] = loglik
-    if posterior._extended:
-        for name, variable in posterior.idata["posterior"].data_vars.items():
-            ours = name in parameters or name in ("y_unobserved", "half_normals", "stick_logits")
-            if not ours and variable.dtype.kind == "f":
-                parameters[str(name)] = variable.to_numpy()
     return parameters, label_free
 
 
@@ -96,11 +90,10 @@ def _verdict(table: pd.DataFrame, limit: float, jointly_apart: bool, n_draws: in
     if apart or jointly_apart:
         subject = ", ".join(apart) or "the parameters jointly"
         return (
-            f"Not converged: the chains disagree on {subject}, "
-            "even with labels aligned. Sample with a larger thin=. If they still disagree, "
-            "they are "
-            "in different modes: compare their log likelihoods, try fewer components, or start "
-            "from the best estimate with init=mm.fit_em(model, method='map')."
+            f"Not converged: the chains disagree on {subject}, even with labels aligned. Sample "
+            "with a larger thin=. If they still disagree, they are in different modes: compare "
+            "their log likelihoods, try fewer components, or start from the best estimate with "
+            "init=mm.fit_em(model, method='map')."
         )
     if slow:
         return (

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Seed
-from mixmodels.errors import DataError
-from mixmodels.mixtures.catalogue import check_count
-from mixmodels.results.fit import Fit
+from mixmodels.errors import DataError, check_count
+from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.tables.survey import Columns, as_labels
 from mixmodels.tables.table import Table
 
@@ -20,20 +19,36 @@ class Divergence(NamedTuple):
 def kl_divergence(
     first: Fit, second: Fit, *, columns: Columns = None, n: int = 20_000, random_seed: Seed = None
 ) -> Divergence:
-    """KL(first || second), in nats, from `n` rows simulated from `first`.
+    """KL(first || second), in nats, by Monte Carlo.
 
-    The margins of `columns` are compared: by default all that both fits model. A `Posterior`
-    stands for its posterior predictive distribution.
+    Parameters
+    ----------
+    first, second : Estimate or Posterior
+        A `Posterior` stands for its posterior predictive distribution.
+    columns : label or list, optional
+        Whose margins to compare. Default: all that both fits model.
+    n : int
+        How many rows to simulate from `first`.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Divergence
+        With the `estimate` and its `std_error`.
+
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+    >>> mm.kl_divergence(fit, fit).estimate
+    0.0
     """
-    layouts = [fit._mixture.layout for fit in (first, second)]
-    own, other = (
-        [each.labels[at] for at in (*each.numeric, *each.categorical)] for each in layouts
-    )
+    fits = fitted_of(first), fitted_of(second)
+    own, other = ([column.label for column in fit.mixture.layout.modelled] for fit in fits)
     shared = [label for label in own if label in other]
     chosen = shared if columns is None else as_labels(columns)
     if not chosen or any(label not in shared for label in chosen):
         raise DataError(f"Both fits must model the columns {chosen}, but they share only {shared}.")
-    frame = first._simulate_frame(check_count("n", n, 2), np.random.default_rng(random_seed))
+    frame = fits[0].simulate(check_count("n", n, 2), np.random.default_rng(random_seed))
     table = Table.of(frame.loc[:, frame.columns.isin(chosen)])
-    one, two = (fit._answers(table, density=True).log_density(table, 0) for fit in (first, second))
+    one, two = (fit.predictor(table, density=True).log_density(table) for fit in fits)
     return Divergence(float((one - two).mean()), float((one - two).std() / np.sqrt(n)))

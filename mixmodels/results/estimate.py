@@ -1,19 +1,15 @@
 """The result of EM."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.inference.em import Climb
-from mixmodels.inference.specification import Specification
+from mixmodels.inference.em import Climb, Optimum
 from mixmodels.kernels.records import Rows
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.mixtures.parts import Objective
 from mixmodels.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -22,111 +18,110 @@ if TYPE_CHECKING:
 
 def _log_certainty(rows: Rows, mixture: Mixture, params: Parameters) -> float:
     out = mixture.new_predictions(len(rows.values))
-    mixture.family.predict(rows, params, mixture.layout.unbounded, out)
+    mixture.family.predict(rows, params, mixture.layout.truncation, out)
     return float(np.log(out.responsibilities.max(1)).sum())
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Fit):
-    """A maximum likelihood or MAP estimate, as `mm.fit_em` returns it.
+    """A maximum likelihood or MAP estimate, as `mm.fit_em` returns it. It is immutable.
 
-    loglik: the observed-data log likelihood.
-    converged: whether the objective stopped rising within `max_iter` passes.
-    degenerate: whether a component has collapsed, which makes `loglik` meaningless.
+    Examples
+    --------
+    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("iris"), n_components=3), random_seed=1)
+    >>> round(fit.loglik, 1), fit.n_parameters, fit.converged
+    (-180.2, 44, True)
     """
 
-    _params: Parameters
-    _objective: Objective
-    _history: Array
-    loglik: float
-    converged: bool
-    degenerate: bool
-
-    @classmethod
-    def _from_climb(cls, specification: Specification, climb: Climb) -> "Estimate":
-        point, shift = climb.point, specification.dataset.log_jacobian
-        history, loglik = np.array(climb.history) + shift, float(point.stats.loglik[0]) + shift
-        flags = bool(climb.converged), bool(point.degenerate)
-        return cls(specification, point.params, climb.objective, history, loglik, *flags)
+    @property
+    def _optimum(self) -> Optimum:
+        assert self._fitted.optimum
+        return self._fitted.optimum
 
     @property
     def params(self) -> "xr.Dataset":
         """`weights`, `mu`, `cov` and the model's own parameters, in the data's units."""
         import xarray as xr
 
-        variables = self._mixture.export(self._params)
-        if not self._objective.use_prior:
-            hyperparameters = ("B", "delta", "concentration", "stick_logits")
-            variables = {
-                name: value for name, value in variables.items() if name not in hyperparameters
-            }
+        mixture = self._fitted.mixture
+        variables = mixture.export(self._optimum.params, self._optimum.objective.use_prior)
         used = {dim for dims, _ in variables.values() for dim in dims}
-        coords = {
-            dim: list(labels) for dim, labels in self._mixture.coordinates().items() if dim in used
-        }
+        coords = {dim: list(labels) for dim, labels in mixture.coordinates.items() if dim in used}
         return xr.Dataset(variables, coords).copy(deep=True)
 
     @property
+    def loglik(self) -> float:
+        """The observed-data log likelihood."""
+        return self._optimum.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the objective stopped rising within `max_iter` passes."""
+        return self._optimum.converged
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether a component has collapsed, which makes `loglik` meaningless."""
+        return self._optimum.degenerate
+
+    @property
     def method(self) -> str:
-        return "map" if self._objective.use_prior else "ml"
+        """Either "ml" or "map"."""
+        return "map" if self._optimum.objective.use_prior else "ml"
 
     @property
     def covariance(self) -> str:
         """The covariance family, by mclust's code."""
-        code = self._objective.covariance
-        return code if len(self._mixture.layout.numeric) > 1 else code[0]
+        code = self._optimum.objective.covariance
+        return code if self._fitted.mixture.layout.size > 1 else code[0]
 
     @property
     def n_components(self) -> int:
-        return self._mixture.n_components
+        """The number of components."""
+        return self._fitted.mixture.n_components
 
     @property
     def history(self) -> Array:
         """The objective after each pass. For MAP it includes the log prior, up to a constant."""
-        return self._history.copy()
+        return self._optimum.history.copy()
 
     @property
     def n_iter(self) -> int:
-        return len(self._history)
+        """The passes over the data that the winning start made."""
+        return len(self._optimum.history)
 
     @property
     def n_parameters(self) -> int:
-        return self._mixture.n_parameters(self._objective)
+        """The number of free parameters."""
+        return self._fitted.mixture.n_parameters(self._optimum.objective)
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. Smaller is better."""
         return 2 * self.n_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return float(
-            self.n_parameters * np.log(self._specification.dataset.n_rows) - 2 * self.loglik
-        )
+        """Schwarz's criterion. Smaller is better."""
+        return float(self.n_parameters * np.log(self._fitted.dataset.n_rows) - 2 * self.loglik)
 
     @cached_property
     def icl(self) -> float:
         """BIC plus a penalty for overlap (Biernacki, Celeux and Govaert 2000)."""
-        certainty = partial(_log_certainty, mixture=self._mixture, params=self._params)
-        return self.bic - 2 * self._specification.dataset.source.total(certainty)
-
-    def _some_draws(self, count: int, aligned: bool = False) -> Sequence[Parameters]:
-        return [self._params]
+        certainty = partial(
+            _log_certainty, mixture=self._fitted.mixture, params=self._optimum.params
+        )
+        return self.bic - 2 * self._fitted.dataset.source.total(certainty)
 
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
         """Refits to bootstrap samples, each started from this estimate."""
-        source = self._specification.dataset.source
-        climbs = (
-            Climb(self._mixture, source.resample(int(seed)), self._objective, self._params)
-            for seed in rng.integers(2**62, size=m)
-        )
-        return [climb.run(200, 1e-6).point.params for climb in climbs]
+        mixture, (params, objective, *_) = self._fitted.mixture, self._optimum
+        samples = map(self._fitted.dataset.source.resample, rng.integers(2**62, size=m).tolist())
+        return [
+            Climb(mixture, rows, objective, params).run(200, 1e-6).point.params for rows in samples
+        ]
 
     def _variables(self) -> "xr.Dataset":
         return self.params
-
-    def summary(self) -> pd.DataFrame:
-        """Each component's weight, and its mean and standard deviation in each column."""
-        return self._component_table(self.params)
 
     def _headline(self) -> list[str]:
         state = "converged" if self.converged else "not converged"

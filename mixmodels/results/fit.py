@@ -4,30 +4,26 @@ import html
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Parameters, Seed
-from mixmodels.errors import DataError, DataWarning
-from mixmodels.inference.specification import Specification
-from mixmodels.mixtures.catalogue import check_count
-from mixmodels.mixtures.mixture import Mixture
+from mixmodels.arrays import Data, Parameters, Records, SameType, Seed
+from mixmodels.errors import DataWarning, check_count
 from mixmodels.results import regression
-from mixmodels.results.answers import Answers, for_each_table
+from mixmodels.results.fitted import Fitted
 from mixmodels.results.imputations import Imputations, draw_imputations
-from mixmodels.tables.limits import Bounds, Limits, limits_of
+from mixmodels.results.predictor import as_classes, fill_table, for_each_table
+from mixmodels.tables.kinds import Column
+from mixmodels.tables.layout import Bounds
 from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# Roughly the arithmetic that an average over draws may take: a few seconds' worth.
-_BUDGET, _FEWEST_DRAWS = 2e10, 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,15 +31,7 @@ class Fit(ABC):
     """With no `data`, methods answer for the fitted table. New rows are matched by column name,
     and any of their cells may be missing. A Dask table gets a lazy answer."""
 
-    _specification: Specification
-
-    @property
-    def _mixture(self) -> Mixture:
-        return self._specification.mixture
-
-    @abstractmethod
-    def _some_draws(self, count: int, aligned: bool = False) -> Sequence[Parameters]:
-        """At most `count` parameter draws, well spaced. `aligned` ones agree on the labels."""
+    _fitted: Fitted
 
     @abstractmethod
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
@@ -56,158 +44,313 @@ class Fit(ABC):
     @abstractmethod
     def _headline(self) -> list[str]: ...
 
-    @abstractmethod
-    def summary(self) -> pd.DataFrame:
-        """A table with one row for each component."""
-
     @property
     def left_out(self) -> dict[Hashable, str]:
         """The columns that are not modelled, and why."""
-        return self._mixture.layout.left_out
+        return self._fitted.mixture.layout.left_out
 
-    def _rows(self, data: Any, optional: Sequence[int] = ()) -> Any:
+    def _rows(self, data: Any, optional: Collection[Column] = ()) -> Any:
         """A `Table` or a Dask collection. Warns of absent columns that are not `optional`."""
         if data is None:
-            return self._specification.dataset.data
+            return self._fitted.dataset.data
         if is_partitioned(data):
             return data
-        table, layout = Table.of(data), self._mixture.layout
-        wanted = (*layout.numeric, *layout.categorical[self._mixture.is_classifier :])
-        found = {*layout.locate(table), *optional}
-        if absent := [layout.labels[own] for own in wanted if own not in found]:
+        table, mixture = Table.of(data), self._fitted.mixture
+        found = {*mixture.layout.locate(table), *optional, mixture.law.target}
+        if absent := [column.label for column in mixture.layout.modelled if column not in found]:
             message = f"The new data lacks the columns {absent}, which are taken as missing."
             warnings.warn(message, DataWarning, stacklevel=3)
         return table
 
-    def _answers(self, rows: Any, aligned: bool = False, density: bool = False) -> Answers:
-        mixture, p = self._mixture, len(self._mixture.layout.numeric)
-        if density and not mixture.has_exact_density:
-            raise DataError(
-                f"The density of {mixture.name} needs a {p}-dimensional normal integral, and the "
-                f"limit is {mixture.family.max_exact_columns} numeric columns. Imputation and "
-                "classification work at any width; for densities and LOO, model fewer columns."
+    def _stored_table(self, bounds: Bounds | None, place: int | None = None) -> Any:
+        """The fitted table, filled from one of an extended model's draws or from them all."""
+        if bounds:
+            raise ValueError(
+                "An extended model's cells were drawn by PyMC: bound them in the model."
             )
-        exact = density or mixture.has_cheap_density or len(self._some_draws(2)) == 1
-        exact &= mixture.has_exact_density
-        n_rows = len(rows.frame) if isinstance(rows, Table) else self._specification.dataset.n_rows
-        cost = max(n_rows, 1) * mixture.family.row_cost(exact)
-        draws = self._some_draws(max(int(_BUDGET / cost), _FEWEST_DRAWS), aligned)
-        return Answers(mixture, draws, exact)
+        fitted, stored = self._fitted, self._fitted.stored
+        assert stored and stored.codes is not None
+        numbers, levels = np.concatenate(stored.cells), np.concatenate(stored.codes)
+        if place is None:
+            modes = np.array([np.bincount(cell).argmax() for cell in levels.T], int)
+            cells = fitted.gaps.filled(numbers.mean(0), modes)
+        else:
+            cells = fitted.gaps.filled(numbers[place], levels[place])
+        return fill_table(fitted.dataset.table, fitted.gaps.layout, lambda _, at: cells.take(at))
 
-    def _limits(self, bounds: Bounds | None) -> Limits:
-        return limits_of(self._mixture.layout, self._specification.dataset.table.frame, bounds)
+    def impute(
+        self, data: SameType | Records | None = None, *, bounds: Bounds | None = None
+    ) -> SameType:
+        """Fill each missing cell with its conditional mean, or its most probable level.
 
-    def impute(self, data: Any = None, *, bounds: Bounds | None = None) -> Any:
-        """The table, in the type it came in, with conditional means in its missing cells.
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        bounds : mapping, optional
+            From columns to (lower, upper), either of which may be None.
 
-        A categorical cell takes its most probable level. `bounds` maps columns to
-        (lower, upper), either of which may be None.
+        Returns
+        -------
+        table
+            Of the type that came in.
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> bool(fit.impute(bounds={"Ozone": (0, None)})["Ozone"].ge(0).all())
+        True
         """
+        if data is None and self._fitted.stored:
+            return self._stored_table(bounds)
         rows = self._rows(data)
-        return for_each_table(
-            rows, partial(self._answers(rows).impute, limits=self._limits(bounds))
-        )
+        return for_each_table(rows, self._fitted.predictor(rows, bounds=bounds).impute)
 
     def impute_multiple(
         self,
-        data: Any = None,
+        data: SameType | Records | None = None,
         *,
         m: int = 20,
         bounds: Bounds | None = None,
         random_seed: Seed = None,
-    ) -> Imputations:
-        """`m` completed tables, each from its own draw of the parameters, truncated to `bounds`."""
-        rows, limits, rng = (
-            self._rows(data),
-            self._limits(bounds),
-            np.random.default_rng(random_seed),
-        )
-        draws = self._imputation_draws(check_count("m", m), rng)
-        return draw_imputations(self._mixture, draws, rows, limits, rng)
+    ) -> Imputations[SameType]:
+        """Draw completed tables, each from its own draw of the parameters.
 
-    def _classify(self, method: Any, data: Any, inputs_only: bool) -> Any:
-        hide = regression.output_positions(self._mixture) if inputs_only else []
-        rows = self._rows(data, hide)
-        answers = self._answers(rows, aligned=not self._mixture.is_classifier)
-        return for_each_table(rows, partial(method, answers, hide=hide))
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        m : int
+            How many tables.
+        bounds : mapping, optional
+            From columns to (lower, upper), either of which may be None.
+        random_seed : int or Generator, optional
 
-    def predict_proba(self, data: Any = None, *, inputs_only: bool = False) -> Any:
+        Returns
+        -------
+        Imputations
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> fit.impute_multiple(m=5, random_seed=1)
+        Imputations: 5 completed tables
+        """
+        rows, m, rng = self._rows(data), check_count("m", m), np.random.default_rng(random_seed)
+        if data is None and self._fitted.stored:
+            places = self._fitted.draws.spaced(m, rng.random())
+            return Imputations(
+                [self._stored_table(bounds, at) for at in places], rows, self.left_out
+            )
+        predictor = self._fitted.predictor(rows, bounds=bounds)
+        return draw_imputations(replace(predictor, draws=self._imputation_draws(m, rng)), rows, rng)
+
+    def _classify(self, data: Any, inputs_only: bool, best: bool) -> Any:
+        fitted, mixture = self._fitted, self._fitted.mixture
+        hide = regression.outputs_of(mixture) if inputs_only else []
+        rows, by_component = self._rows(data, hide), mixture.law.target is None
+        if data is None and fitted.stored and by_component and not inputs_only:
+            hidden = fitted.aligned.hidden
+            assert hidden
+            shares = [(hidden.labels == k).mean((0, 1)) for k in range(mixture.n_components)]
+            return as_classes(rows, np.column_stack(shares), best)
+        classify = fitted.predictor(rows, aligned=by_component).classify
+        return for_each_table(rows, partial(classify, hide=hide, best=best))
+
+    def predict_proba(self, data: Data | None = None, *, inputs_only: bool = False) -> Any:
         """Each row's probability of each component, or of each class from the features alone.
 
-        For `cluster_weighted`, `inputs_only` gives p(z | x) in place of p(z | x, y).
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        inputs_only : bool
+            For `cluster_weighted`, use p(z | x) in place of p(z | x, y).
+
+        Returns
+        -------
+        DataFrame or array, (rows, components or classes)
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> fit.predict_proba().shape
+        (153, 1)
         """
-        return self._classify(Answers.predict_proba, data, inputs_only)
+        return self._classify(data, inputs_only, best=False)
 
-    def predict(self, data: Any = None, *, inputs_only: bool = False) -> Any:
-        """Each row's most probable component or class."""
-        return self._classify(Answers.predict, data, inputs_only)
+    def predict(self, data: Data | None = None, *, inputs_only: bool = False) -> Any:
+        """Each row's most probable component or class.
 
-    def log_density(self, data: Any = None) -> Any:
-        """Each row's log density over its observed cells, a known class included."""
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        inputs_only : bool
+            For `cluster_weighted`, use p(z | x) in place of p(z | x, y).
+
+        Returns
+        -------
+        Series or array, (rows,)
+
+        Examples
+        --------
+        >>> data = mm.datasets.load("faithful")
+        >>> fit = mm.fit_em(mm.specify(data, "cluster_weighted", n_components=2, inputs="waiting"))
+        >>> sorted(fit.predict().value_counts())
+        [97, 175]
+        """
+        return self._classify(data, inputs_only, best=True)
+
+    def log_density(self, data: Data | None = None) -> Any:
+        """Each row's log density over its observed cells, a known class included.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+
+        Returns
+        -------
+        Series or array, (rows,)
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> round(fit.log_density().sum()) == round(fit.loglik)
+        True
+        """
         rows = self._rows(data)
-        return for_each_table(rows, self._answers(rows, density=True).log_density)
-
-    def _simulate_frame(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        draws = self._some_draws(min(max(n, 1), 1000))
-        sizes = rng.multinomial(n, np.full(len(draws), 1 / len(draws)))
-        parts = [self._mixture.simulate(*pair, rng) for pair in zip(draws, sizes, strict=True)]
-        order = rng.permutation(n)
-        values = np.concatenate([part.completed for part in parts])[order]
-        return self._mixture.layout.decode(
-            values, np.concatenate([part.codes for part in parts])[order]
-        )
+        return for_each_table(rows, self._fitted.predictor(rows, density=True).log_density)
 
     def simulate(self, n: int, random_seed: Seed = None) -> Any:
-        """`n` new complete rows of the modelled columns."""
-        frame = self._simulate_frame(check_count("n", n, 0), np.random.default_rng(random_seed))
-        return self._specification.dataset.table.like(frame)
+        """Draw new complete rows of the modelled columns.
+
+        Parameters
+        ----------
+        n : int
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        table
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> fit.simulate(10, random_seed=1).shape
+        (10, 6)
+        """
+        frame = self._fitted.simulate(check_count("n", n, 0), np.random.default_rng(random_seed))
+        return self._fitted.dataset.table.like(frame)
 
     def regression(self) -> "xr.Dataset":
-        """For `cluster_weighted`: each component's `slopes`, `intercepts` and `residual_cov`."""
-        return regression.regression_form(self._mixture, self._variables())
+        """For `cluster_weighted`: each component's regression of the outputs on the inputs.
+
+        Returns
+        -------
+        xarray.Dataset
+            With `slopes`, `intercepts` and `residual_cov`.
+
+        Examples
+        --------
+        >>> data = mm.datasets.load("faithful")
+        >>> fit = mm.fit_em(mm.specify(data, "cluster_weighted", n_components=2, inputs="waiting"))
+        >>> fit.regression()["slopes"].dims
+        ('component', 'output', 'input')
+        """
+        return regression.regression_form(self._fitted.mixture, self._variables())
 
     def predict_outputs(
-        self, data: Any = None, *, level: float = 0.9, draws: int = 1000, random_seed: Seed = None
+        self,
+        data: Data | None = None,
+        *,
+        level: float = 0.9,
+        draws: int = 1000,
+        random_seed: Seed = None,
     ) -> "xr.Dataset":
         """For `cluster_weighted`: the outputs' distribution given each row's inputs alone.
 
-        Holds the `mean`, the central interval (`lower`, `upper`) at `level`, and the `draws`.
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        level : float
+            The probability inside the central interval.
+        draws : int
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        xarray.Dataset
+            With the `mean`, the interval's `lower` and `upper` ends, and the `draws`.
+
+        Examples
+        --------
+        >>> data = mm.datasets.load("faithful")
+        >>> fit = mm.fit_em(mm.specify(data, "cluster_weighted", n_components=2, inputs="waiting"))
+        >>> fit.predict_outputs(data[:3], draws=50)["draws"].shape
+        (50, 3, 1)
         """
-        table = self._rows(data, regression.output_positions(self._mixture))
+        table = self._rows(data, regression.outputs_of(self._fitted.mixture))
         count, rng = check_count("draws", draws), np.random.default_rng(random_seed)
-        return regression.predict_outputs(self._answers(table), table, level, count, rng)
+        return regression.predict_outputs(self._fitted.predictor(table), table, level, count, rng)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its table to one NetCDF file, which `mm.load` opens."""
-        from mixmodels.results.storage import save
+        """Write the fit and its table to one NetCDF file, which `mm.load` opens.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : str or path
 
-    def _component_table(self, variables: "xr.Dataset") -> pd.DataFrame:
-        """Weights, then each column's mean and standard deviation."""
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> fit.save("fit.nc")
+        """
+        from mixmodels.results.storage import write_fit
+
+        write_fit(self._fitted, path)
+
+    def summary(self) -> pd.DataFrame:
+        """Each component's weight, and its mean and standard deviation in each column.
+
+        A posterior gives its means, for the components that usually hold rows.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit = mm.fit_em(mm.specify(mm.datasets.load("airquality"), n_components=1))
+        >>> fit.summary()["mean", "Wind"].round(2).tolist()
+        [9.96]
+        """
+        variables, mixture = self._variables(), self._fitted.mixture
+        variables = variables.mean({"chain", "draw"} & set(variables.dims))
         weights = variables["weights"].to_pandas()
-        if weights.ndim == 1:
-            parts = {"weight": weights.to_frame("")}
-        else:
-            parts = {"weight in class": weights.T}
+        parts = (
+            {"weight in class": weights.T}
+            if mixture.law.target
+            else {"weight": weights.to_frame("")}
+        )
         parts["mean"] = variables["mu"].to_pandas()
         parts["sd"] = parts["mean"] * 0 + np.sqrt(np.einsum("kii->ki", variables["cov"]))
-        if "skew" in variables:
-            parts["skew"] = variables["skew"].to_pandas()
-        return pd.concat(parts, axis=1, names=[None, None])
-
-    def _title(self) -> str:
-        mixture, layout = self._mixture, self._mixture.layout
-        cap = "up to " if mixture.is_truncated else ""
-        return (
-            f"{type(self).__name__} of {mixture.name}: {cap}{mixture.n_components} components, "
-            f"{self._specification.dataset.n_rows} rows, "
-            f"{len(layout.numeric) + len(layout.categorical)} columns"
-        )
+        parts |= {name: variables[name].to_pandas() for name in mixture.family.summarised}
+        table = pd.concat(parts, axis=1, names=[None, None])
+        usual = (self._fitted.aligned.counts > 0).mean((0, 1)) > 0.5
+        return table[usual] if mixture.law.is_capped and not self._fitted.optimum else table
 
     def _text(self) -> list[str]:
+        mixture = self._fitted.mixture
+        title = (
+            f"{type(self).__name__} of {mixture.name}: {'up to ' * mixture.law.is_capped}"
+            f"{mixture.n_components} components, {self._fitted.dataset.n_rows} rows, "
+            f"{len(mixture.layout.modelled)} columns"
+        )
         left_out = [f"Left out: {label!r} ({reason})" for label, reason in self.left_out.items()]
-        return [self._title(), *self._headline(), *left_out[:10]]
+        return [title, *self._headline(), *left_out[:10]]
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_cols=13, max_rows=20)
@@ -216,3 +359,8 @@ class Fit(ABC):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_cols=25, max_rows=20)
         return f"<p>{'<br>'.join(map(html.escape, self._text()))}</p>{table}"
+
+
+def fitted_of(fit: Fit) -> Fitted:
+    """What stands behind a fit. It is no attribute, so that it is no part of the interface."""
+    return fit._fitted

@@ -1,27 +1,35 @@
 """Multiple imputations: the completed tables, their export, and their pooled analysis."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Parameters
+from mixmodels.arrays import SameType
 from mixmodels.errors import DataError
-from mixmodels.mixtures.mixture import Mixture
-from mixmodels.results.answers import Answers, for_each_table
 from mixmodels.results.pooling import pool_results
-from mixmodels.tables.layout import plain_labels, row_labels
-from mixmodels.tables.limits import Limits
+from mixmodels.results.predictor import Predictor, for_each_table
+from mixmodels.tables.labels import plain_labels, row_labels
 from mixmodels.tables.table import Table
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Imputations(Sequence[Any]):
-    """A sequence of completed tables, each of the type that the incomplete one had."""
+class Imputations(Sequence[SameType]):
+    """A sequence of completed tables, each of the type that the incomplete one had.
+
+    `impute_multiple` makes it.
+
+    Examples
+    --------
+    >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+    >>> len(tables), tables[0].shape
+    (5, (153, 6))
+    """
 
     def __init__(
         self, tables: Sequence[Any], incomplete: Any, left_out: dict[Hashable, str]
@@ -37,10 +45,10 @@ class Imputations(Sequence[Any]):
         return len(self._tables)
 
     @overload
-    def __getitem__(self, index: int) -> Any: ...
+    def __getitem__(self, index: int) -> SameType: ...
 
     @overload
-    def __getitem__(self, index: slice) -> "Imputations": ...
+    def __getitem__(self, index: slice) -> "Imputations[SameType]": ...
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
@@ -55,11 +63,29 @@ class Imputations(Sequence[Any]):
     def pool(
         self, analysis: Callable[[Any], Any], *, df: float | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Run `analysis` on each table, and combine the results by Rubin's rules.
+        """Run an analysis on each table, and combine the results by Rubin's rules.
 
-        `analysis` returns a statsmodels result, or a pair (estimates, variances). `df` is the
-        degrees of freedom that complete data would give. It defaults to a statsmodels result's
-        own, and for a pair to the rows less the number of estimates.
+        Parameters
+        ----------
+        analysis : function
+            From a table to a statsmodels result, or to a pair (estimates, variances).
+        df : float, optional
+            The degrees of freedom that complete data would give. Default: a statsmodels result's
+            own, and for a pair the rows less the number of estimates.
+        level : float
+            The intervals' confidence.
+
+        Returns
+        -------
+        DataFrame
+            By term: `estimate`, `std_error`, `df`, `ci_low`, `ci_high`, `p_value` and `fmi`.
+
+        Examples
+        --------
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> pooled = tables.pool(lambda table: (table.mean(), table.sem() ** 2))
+        >>> round(pooled.loc["Wind", "estimate"])
+        10
         """
         n_rows = len(self._incomplete.frame) if isinstance(self._incomplete, Table) else np.inf
         return pool_results([analysis(table) for table in self], n_rows, df, level)
@@ -72,7 +98,21 @@ class Imputations(Sequence[Any]):
     def to_long(self, *, include_original: bool = True) -> pd.DataFrame:
         """The tables stacked as R's `mice::as.mids` reads them.
 
-        `.imp` numbers the tables from 1, with 0 for the incomplete one, and `.id` the rows from 1.
+        Parameters
+        ----------
+        include_original : bool
+            Whether the incomplete table comes first, as number 0.
+
+        Returns
+        -------
+        DataFrame
+            `.imp` numbers the tables from 1, and `.id` the rows.
+
+        Examples
+        --------
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> tables.to_long().shape
+        (918, 8)
         """
         frames = self._frames()
         frames = [self._incomplete.frame] * include_original + frames
@@ -82,35 +122,37 @@ class Imputations(Sequence[Any]):
         return long
 
     def to_xarray(self) -> "xr.Dataset":
-        """One variable for each column, with dimensions (imputation, row)."""
+        """The tables as one variable for each column.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dimensions (imputation, row).
+
+        Examples
+        --------
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> tables.to_xarray()["Ozone"].shape
+        (5, 153)
+        """
         import xarray as xr
 
         frames = self._frames()
         names = plain_labels([*("imputation", "row"), *map(str, frames[0].columns)])[2:]
         variables = {
-            name: (
-                ("imputation", "row"),
-                np.stack([frame.iloc[:, j].to_numpy() for frame in frames]),
-            )
+            name: (("imputation", "row"), np.stack([each.iloc[:, j].to_numpy() for each in frames]))
             for j, name in enumerate(names)
         }
         coords = {"imputation": np.arange(1, len(self) + 1), "row": row_labels(frames[0])}
         return xr.Dataset(variables, coords)
 
 
-def draw_imputations(
-    mixture: Mixture,
-    draws: Sequence[Parameters],
-    rows: Any,
-    limits: Limits,
-    rng: np.random.Generator,
-) -> Imputations:
+def draw_imputations(predictor: Predictor, rows: Any, rng: np.random.Generator) -> Imputations:
     """One completion of `rows`, a `Table` or a Dask collection, under each draw."""
+    seeds = rng.integers(2**63, size=len(predictor.draws))
     tables = [
-        for_each_table(
-            rows, partial(Answers(mixture, [params]).draw_table, limits=limits, seed=seed)
-        )
-        for params, seed in zip(draws, rng.integers(2**63, size=len(draws)), strict=True)
+        for_each_table(rows, partial(replace(predictor, draws=[params]).draw_table, seed=seed))
+        for params, seed in zip(predictor.draws, seeds, strict=True)
     ]
     incomplete = Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows
-    return Imputations(tables, incomplete, mixture.layout.left_out)
+    return Imputations(tables, incomplete, predictor.layout.left_out)

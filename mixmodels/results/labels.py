@@ -6,7 +6,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mixmodels.arrays import Array
-from mixmodels.mixtures.weights import safe_log, stick_logits
+from mixmodels.mixtures.declarations import permute
+from mixmodels.mixtures.mixture import LABELS
+from mixmodels.mixtures.weights import reordered
 
 _MOST_ROWS, _ROUNDS = 500, 6
 
@@ -50,9 +52,23 @@ def align_labels(labels: Array, n_components: int) -> Array:
 def relabel(draws: Any) -> Any:
     """Align component labels across draws and chains.
 
-    Takes the output of `pm.sample`, and returns a copy in which `z` and every variable with a
-    `component` dimension are permuted together. A `Posterior` is already aligned, and is
-    returned as it is.
+    Parameters
+    ----------
+    draws : InferenceData, DataTree or Posterior
+        The output of `pm.sample`. A `Posterior` is already aligned, and is returned as it is.
+
+    Returns
+    -------
+    same type
+        A copy in which `z` and every variable with a `component` dimension are permuted together.
+
+    Examples
+    --------
+    >>> model = mm.specify(mm.datasets.load("faithful"), n_components=2)
+    >>> posterior = mm.sample(model, progressbar=False, random_seed=1)
+    >>> weights = mm.relabel(posterior.idata)["posterior"]["weights"]
+    >>> weights.mean(("chain", "draw")).round(1).values.tolist()
+    [0.6, 0.4]
     """
     import xarray as xr
 
@@ -62,22 +78,17 @@ def relabel(draws: Any) -> Any:
         return draws
     groups = groups_of(draws)
     posterior = groups["posterior"].transpose("chain", "draw", ...).copy()
-    if "z" not in posterior or "component" not in posterior.dims:
-        raise ValueError(
-            "Relabelling needs the labels `z` and a `component` dimension in the draws."
-        )
-    labels = posterior["z"].to_numpy()
+    if LABELS not in posterior or "component" not in posterior.dims:
+        raise ValueError("Relabelling needs the labels `z` and a `component` dimension.")
+    labels = posterior[LABELS].to_numpy()
     orders = align_labels(labels, posterior.sizes["component"])
-    for name, variable in list(posterior.data_vars.items()):
-        if "component" in variable.dims:
-            last = variable.transpose("chain", "draw", ..., "component")
-            index = np.expand_dims(orders, tuple(range(2, last.ndim - 1)))
-            permuted = last.copy(data=np.take_along_axis(last.to_numpy(), index, axis=-1))
-            posterior[name] = permuted.transpose(*variable.dims)
-    posterior["z"] = posterior["z"].copy(data=apply_orders(labels, orders))
-    if "stick_logits" in posterior and "weights" in posterior:
-        logits = stick_logits(safe_log(posterior["weights"].to_numpy()))
-        posterior["stick_logits"] = posterior["stick_logits"].copy(data=logits)
+    changed: dict[Any, Array] = {
+        name: permute(each.to_numpy(), each.dims[2:], orders)
+        for name, each in posterior.data_vars.items()
+        if "component" in each.dims
+    }
+    changed |= {LABELS: apply_orders(labels, orders)} | reordered({**posterior, **changed})
+    posterior.update({name: posterior[name].copy(data=value) for name, value in changed.items()})
     if isinstance(draws, xr.Dataset):
         return posterior
     return make_idata(groups | {"posterior": posterior})

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from mixmodels.arrays import Array
+from mixmodels.families.catalogue import MODELS
+from mixmodels.mixtures.mixture import MISSING_CELLS
 from mixmodels.results.arviz_objects import groups_of
 
-_LATENTS = ("z", "y_unobserved", "half_normals", "y_completed", "y_replicate", "n_occupied")
+_TABLES = (MISSING_CELLS, "y_completed", "y_replicate")
 
 
 def factor_and_rank(values: Array) -> tuple[float, int]:
@@ -35,9 +37,24 @@ def factor_and_rank(values: Array) -> tuple[float, int]:
 def mpsrf(draws: Any, *, var_names: str | Sequence[str] | None = None) -> float:
     """(n - 1) / n + (m + 1) / m times the largest eigenvalue of inv(W) B / n.
 
-    This is the value of Brooks and Gelman's equation for m chains of n draws, with no square
-    root. `draws` is a `Posterior`, any ArviZ object, or an array (chain, draw, ...). By default
-    all continuous variables but a mixture's latents are used. The factor grows with their number.
+    Parameters
+    ----------
+    draws : Posterior, ArviZ object or array (chain, draw, ...)
+    var_names : str or list, optional
+        Default: all continuous variables but a mixture's latents.
+
+    Returns
+    -------
+    float
+        Brooks and Gelman's value for m chains of n draws, with no square root. It grows with the
+        number of variables.
+
+    Examples
+    --------
+    >>> model = mm.specify(mm.datasets.load("faithful"), n_components=2)
+    >>> posterior = mm.sample(model, progressbar=False, random_seed=1)
+    >>> mm.mpsrf(posterior, var_names="mu") < 1.05
+    True
     """
     if isinstance(draws, np.ndarray):
         arrays = [draws]
@@ -45,13 +62,12 @@ def mpsrf(draws: Any, *, var_names: str | Sequence[str] | None = None) -> float:
         posterior = groups_of(getattr(draws, "idata", draws))["posterior"]
         if var_names is None:
             names = [name for name, each in posterior.items() if each.dtype.kind == "f"]
-            names = [name for name in names if name not in _LATENTS] or list(posterior)
+            own = [each.name for recipe in MODELS.values() for each in recipe.family.latents]
+            names = [name for name in names if name not in (*_TABLES, *own)] or list(posterior)
         else:
             names = [var_names] if isinstance(var_names, str) else list(var_names)
         arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names]
-    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in arrays], axis=-1).astype(
-        float
-    )
+    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in arrays], -1, dtype=float)
     if min(values.shape[:2]) < 2 or not np.isfinite(values).all():
         raise ValueError("MPSRF needs at least two chains, each of two or more finite draws.")
     factor, rank = factor_and_rank(values)

@@ -2,75 +2,75 @@
 
 import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
-from mixmodels.inference.gibbs import Draws
-from mixmodels.inference.specification import Dataset, Specification
-from mixmodels.mixtures.catalogue import build_mixture, recipe_of
+from mixmodels.families.catalogue import build_mixture, recipe_of
+from mixmodels.files.atomic import replace_atomically
+from mixmodels.inference.dataset import Dataset
+from mixmodels.inference.em import Optimum
+from mixmodels.inference.gibbs import Draws, Hidden
+from mixmodels.inference.specification import Specification
 from mixmodels.mixtures.parts import Objective
-from mixmodels.results.estimate import Estimate
-from mixmodels.results.fit import Fit
-from mixmodels.results.posterior import Posterior
-from mixmodels.tables.files.atomic import replace_atomically
+from mixmodels.results.fitted import Fitted
+from mixmodels.results.migration import upgrade_from_1
+from mixmodels.tables import kinds
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.serial import Packer, from_plain, to_plain
 
-FORMAT_VERSION = 1
-_SCALINGS = ("center", "scale", "spread", "floor", "logged")
-_DRAW_ARRAYS = ("counts", "loglik", "labels", "cells", "half_normals", "codes")
+FORMAT_VERSION = 2
 
 
-def _describe(specification: Specification, packer: Packer) -> dict[str, Any]:
-    mixture, dataset = specification.mixture, specification.dataset
-    layout = dataset.layout
+def _describe_column(column: kinds.Column, packer: Packer) -> dict[str, Any]:
+    described: dict[str, Any] = {"kind": type(column).__name__}
+    for field in fields(column):
+        value = getattr(column, field.name)
+        if isinstance(value, pd.Index):
+            described[field.name] = packer.pack_index(value)
+        elif field.name != "label":  # the table has it
+            described[field.name] = to_plain(value)
+    return described
+
+
+def _rebuild_column(saved: dict[str, Any], labels: pd.Index, packer: Packer) -> kinds.Column:
+    kind = kinds.KINDS[saved.pop("kind")]
+    read = {each.name: packer.unpack_index for each in fields(kind) if each.type is pd.Index}
+    found = {name: read.get(name, from_plain)(value) for name, value in saved.items()}
+    return kind(label=list(labels)[saved["position"]], **found)
+
+
+def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
+    mixture, dataset = fitted.mixture, fitted.dataset
     return {
         "model": mixture.name,
         "n_components": mixture.n_components,
         "prior": {"kind": type(mixture.prior).__name__, "fields": asdict(mixture.prior)},
-        "inputs": to_plain(list(mixture.inputs)),
+        "inputs": to_plain(list(mixture.inputs or ())),
         "n_rows": dataset.n_rows,
         "log_jacobian": dataset.log_jacobian,
         "table": packer.pack_table(dataset.table),
-        "layout": {
-            "numeric": layout.numeric,
-            "categorical": layout.categorical,
-            "levels": [packer.pack_index(levels) for levels in layout.levels],
-            "constants": to_plain(layout.constants),
-            "reasons": to_plain(layout.reasons),
-            "missing_share": layout.missing_share,
-        }
-        | {name: getattr(layout, name).tolist() for name in _SCALINGS},
+        "columns": [_describe_column(column, packer) for column in dataset.layout.columns],
+        "missing_share": dataset.layout.missing_share,
     }
 
 
-def _rebuild(description: dict[str, Any], packer: Packer) -> Specification:
-    table, saved = packer.unpack_table(description["table"]), description["layout"]
-    layout = Layout(
-        labels=tuple(table.frame.columns),
-        numeric=tuple(saved["numeric"]),
-        categorical=tuple(saved["categorical"]),
-        levels=tuple(map(packer.unpack_index, saved["levels"])),
-        constants=from_plain(saved["constants"]),
-        reasons=from_plain(saved["reasons"]),
-        missing_share=saved["missing_share"],
-        **{name: np.array(saved[name]) for name in _SCALINGS},
-    )
-    name, prior = description["model"], description["prior"]
-    kind = {each.__name__: each for each in recipe_of(name).priors}[prior["kind"]]
-    inputs = from_plain(description["inputs"])
-    mixture = build_mixture(
-        name, layout, description["n_components"], kind(**prior["fields"]), inputs
-    )
-    dataset = replace(Dataset.in_memory(table, layout), n_rows=description["n_rows"])
-    vars(dataset)["log_jacobian"] = description["log_jacobian"]  # a Dask table cannot give it again
-    return Specification(mixture, dataset)
+def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
+    table, name = packer.unpack_table(saved["table"]), saved["model"]
+    columns = [_rebuild_column(each, table.frame.columns, packer) for each in saved["columns"]]
+    layout = Layout.of(columns, saved["missing_share"])
+    kind = {each.__name__: each for each in recipe_of(name).priors}[saved["prior"]["kind"]]
+    prior, inputs = kind(**saved["prior"]["fields"]), from_plain(saved["inputs"])
+    dataset = replace(Dataset.in_memory(table, layout), n_rows=saved["n_rows"])
+    vars(dataset)["log_jacobian"] = saved["log_jacobian"]  # a Dask table cannot give it again
+    mixture = build_mixture(name, layout, saved["n_components"], prior, inputs)
+    return Specification(mixture, dataset, saved.get("posterior", {}).get("extended", False))
 
 
 def _as_group(arrays: dict[str, Array]) -> xr.Dataset:
@@ -89,24 +89,18 @@ def _without_odd_attributes(group: xr.Dataset) -> xr.Dataset:
     return group.drop_vars(objects).drop_attrs().assign_attrs(plain)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    packer = Packer([])
-    description, groups = _describe(fit._specification, packer), {}
-    if isinstance(fit, Estimate):
-        params, arrays = fit._params, {"history": fit._history}
-        flags = {"loglik": fit.loglik, "converged": fit.converged, "degenerate": fit.degenerate}
-        description["estimate"] = flags | {"objective": asdict(fit._objective)}
+def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    packer, draws = Packer([]), fitted.draws
+    description = _describe(fitted, packer)
+    if fitted.optimum:
+        flags = fitted.optimum._asdict()
+        params, arrays = flags.pop("params"), {"history": flags.pop("history")}
+        description["estimate"] = flags | {"objective": fitted.optimum.objective._asdict()}
     else:
-        assert isinstance(fit, Posterior)
-        params, arrays = (
-            fit._draws.params,
-            {name: getattr(fit._draws, name) for name in _DRAW_ARRAYS},
-        )
-        description["posterior"] = {"extended": fit._extended}
-        groups = {
-            f"pymc/{name}": _without_odd_attributes(each)
-            for name, each in fit._extra_groups.items()
-        }
+        params, arrays = draws.params, {"counts": draws.counts, "loglik": draws.loglik}
+        arrays |= draws.hidden._asdict() if draws.hidden else {}
+        description["posterior"] = {"extended": fitted.is_extended}
+    groups = {f"pymc/{name}": _without_odd_attributes(each) for name, each in fitted.groups.items()}
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
     groups |= {
         "/": _as_group({"description": text}).assign_attrs(
@@ -120,31 +114,26 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
 
 
-def _read(tree: xr.DataTree) -> Fit:
-    description = json.loads(tree["description"].to_numpy().tobytes())
+def _read(tree: xr.DataTree, version: int) -> Fitted:
+    saved = json.loads(tree["description"].to_numpy().tobytes())
     params, arrays, blobs = (
         {str(name): np.array(each) for name, each in tree[group].data_vars.items()}
         for group in ("parameters", "run", "table")
     )
-    specification = _rebuild(
-        description, Packer([blobs[f"blob{number}"] for number in range(len(blobs))])
-    )
-    if "estimate" in description:
-        flags = description["estimate"]
-        return Estimate(
-            specification, params, Objective(**flags.pop("objective")), arrays["history"], **flags
-        )
-    extra = (
-        {name: node.to_dataset(inherit=False) for name, node in tree["pymc"].children.items()}
-        if "pymc" in tree
-        else {}
-    )
-    draws = Draws(params, **{name: arrays.get(name) for name in _DRAW_ARRAYS})  # type: ignore[arg-type]
-    return Posterior(specification, draws, extra, description["posterior"]["extended"])
+    if version == 1:
+        upgrade_from_1(saved, arrays)
+    model = _rebuild(saved, Packer([blobs[f"blob{number}"] for number in range(len(blobs))]))
+    if flags := saved.get("estimate"):
+        objective = Objective(**flags.pop("objective"))
+        return Fitted.of(model, Optimum(params, objective, arrays["history"], **flags))
+    nodes = tree["pymc"].children if "pymc" in tree else {}
+    groups = {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
+    counts, loglik = arrays.pop("counts"), arrays.pop("loglik")
+    draws = Draws(params, counts, loglik, Hidden(**arrays) if arrays else None)
+    return Fitted.of(model, draws, groups=groups)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The `Estimate` or `Posterior` that `save` wrote to `path`."""
+def read_fit(path: str | os.PathLike[str]) -> Fitted:
     path = Path(path).expanduser()
     path.stat()  # an absent file is no fault of its content
     try:
@@ -157,7 +146,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                     f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "
                     "this release reads. Upgrade mixmodels."
                 )
-            return _read(tree.load())
+            return _read(tree.load(), version)
     except DataError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Array, Seed
+from mixmodels.arrays import Array, Records, SameType, Seed
 from mixmodels.errors import DataError
-from mixmodels.tables.kinds import EXACT_INTEGERS, as_numbers, holds_numbers
+from mixmodels.tables.detection import EXACT_INTEGERS, as_numbers, holds_numbers
 from mixmodels.tables.survey import Columns, column_positions
 from mixmodels.tables.table import Table
 
@@ -59,23 +59,39 @@ def _without(table: Table, hidden: Array) -> Any:
 
 
 def ampute(
-    data: Any,
+    data: SameType | Records,
     rate: float | Array | Mapping[Hashable, float] | Callable[[Any], Any] = 0.2,
     *,
     columns: Columns = None,
     together: bool = False,
     random_seed: Seed = None,
-) -> Any:
-    """A copy of the table with cells hidden at random.
+) -> SameType:
+    """Hide cells at random, to test an imputation against the truth.
 
-    rate: the chance that a cell is hidden. One number hides cells completely at random, as does
-        a mapping from columns to numbers. A rule is a function of the table that gives a chance
-        for each row or each cell (or those chances themselves): it is MAR if it reads only columns
-        that stay, and MNAR otherwise.
-    columns: where to hide cells. Default: those that `rate` maps, or else the numeric columns.
-    together: hide all of those columns in a row or none, as in unit non-response.
+    Parameters
+    ----------
+    data : table
+    rate : float, mapping, array or function
+        The chance that a cell is hidden. One number hides cells completely at random, as does a
+        mapping from columns to numbers. A function of the table gives a chance for each row or
+        each cell, as an array does: it is MAR if it reads only columns that stay, and else MNAR.
+    columns : label or list, optional
+        Where to hide cells. Default: those that `rate` maps, or else the numeric columns.
+    together : bool
+        Hide all of those columns in a row or none, as in unit non-response. Otherwise a row keeps
+        one numeric cell, if the table has two such columns.
+    random_seed : int or Generator, optional
 
-    Unless `together` is set, a row keeps one numeric cell, if the table has two such columns.
+    Returns
+    -------
+    table
+        A copy, of the type that came in.
+
+    Examples
+    --------
+    >>> holed = mm.ampute(mm.datasets.load("iris"), 0.2, columns="petal_width", random_seed=1)
+    >>> holed.columns[holed.isna().any()].tolist()
+    ['petal_width']
     """
     table, rng = Table.of(data), np.random.default_rng(random_seed)
     frame = table.frame

@@ -1,128 +1,200 @@
-"""Telling numbers, categories, identifiers, dates and text apart."""
+"""The kinds of column. Each goes both ways: values to a model's cells, and draws to values."""
 
-import re
+import warnings
 from collections.abc import Hashable
-from decimal import Decimal
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.tables.detection import factorize, finite_numbers, holds_numbers, is_whole
 
-MAX_LEVELS = 1000
-EXACT_INTEGERS = 2**53  # beyond this, a float loses digits
-
-NUMERIC, CATEGORICAL = "numeric", "categorical"
-
-_NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal"}
-_TIME_TYPES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
-_DATE = re.compile(r"\d{4}[-/.]\d\d?([-/.]\d\d?)?([ T].*)?|\d\d?[-/. ](\d\d?|\w{3})[-/. ]\d{2,4}.*")
-_KEY_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key))|(?i:id[\W_].*)|.*[a-z](Id|ID)")
-_COUNTER_NAME = re.compile(
-    r"(?i)(unnamed.*|index|rownames?|row|record|case|subject|patient|sample|serial|obs|no|nr|#|)"
-    r"([\W_]?(no|nr|num|number))?\.?"
-)
+GROSS_OUTLIER = 100.0  # in units of a column's scale, from its centre
+UNBOUNDED = (-np.inf, np.inf)
+_SMALLEST_FLOOR, _LARGEST_FLOOR = 1e-8, 1e-2
+_ZERO_SPIKE = 0.03
 
 
-def decoded(column: pd.Series) -> pd.Series:
-    """The column without an Arrow dictionary, which cannot be sorted or filled, and with one kind
-    of gap: a nullable float column can hold a NaN that pandas does not count as missing."""
-    arrow = getattr(column.dtype, "pyarrow_dtype", None)
-    if isinstance(arrow, pa.DictionaryType):
-        return column.astype(pd.ArrowDtype(arrow.value_type))
-    if column.dtype.kind == "f" and hasattr(column.dtype, "numpy_dtype"):
-        stray = np.isnan(as_numbers(column)) & column.notna().to_numpy()
-        return column.mask(stray) if stray.any() else column
-    return column
+class Cells(NamedTuple):
+    """Some rows as a model sees them."""
+
+    values: Array  # (n, p) standardised, and NaN where missing
+    codes: Array  # (n, c) int32, an index among all columns' levels, or -1 where missing
+
+    def take(self, rows: Any) -> "Cells":
+        return Cells(*(array[rows] for array in self))
 
 
-def holds_numbers(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    if column.dtype == object:
-        return pd.api.types.infer_dtype(column.dropna()) in _NUMBER_TYPES
-    return column.dtype.kind in "fiu" or column.dtype.type is Decimal
+class Rules(NamedTuple):
+    """What imputed numbers keep to, if all of their column's observed cells do.
+
+    If `fenced`, they stay short of its gross outliers. One such value would otherwise dominate
+    every conditional mean, however small the weight of its component.
+    """
+
+    non_negative: bool = False
+    whole_numbers: bool = False
+    fenced: bool = False
 
 
-def as_numbers(column: pd.Series) -> Array:
-    if column.dtype.kind == "O":
-        column = column.astype(object).where(column.notna(), np.nan)
-    try:
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    except OverflowError:
-        raise DataError(
-            f"Column {column.name!r} holds an integer too large for a float. Rescale the column."
-        ) from None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Column:
+    """A column that is carried through, and the base of those that are not."""
+
+    position: int  # in the fitted table, since names may repeat
+    label: Hashable
+    reason: str | None = None  # why no model holds it
+    at: int = 0  # its place in `Cells`, which `Layout.of` sets
+
+    def encode(self, column: pd.Series, cells: Cells) -> None:
+        """Write the column's observed values into `cells`."""
+
+    def decode(self, cells: Cells) -> Any:
+        """The column's values in complete rows."""
+        raise NotImplementedError
 
 
-def is_whole(observed: Array) -> bool:
-    return bool((observed == np.rint(observed)).all())
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constant(Column):
+    value: Any
+
+    def decode(self, cells: Cells) -> pd.Index:
+        return pd.Index([self.value]).repeat(len(cells.values))
 
 
-def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each cell's number, or -1 if it is missing, and the values in order of appearance."""
-    try:
-        return pd.factorize(decoded(column))
-    except (TypeError, pa.ArrowNotImplementedError):
-        raise DataError(
-            f"Column {column.name!r} holds nested values, which cannot be levels. "
-            "Convert them to text."
-        ) from None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Category(Column):
+    """Levels that are independent of the other columns within a component."""
+
+    levels: pd.Index
+    first_code: int = 0
+
+    @property
+    def span(self) -> slice:
+        """Its levels among all columns'."""
+        return slice(self.first_code, self.first_code + len(self.levels))
+
+    def encode(self, column: pd.Series, cells: Cells) -> None:
+        found = level_indices(column, self.levels, self.label)
+        cells.codes[:, self.at] = np.where(found < 0, -1, found + self.first_code)
+
+    def decode(self, cells: Cells) -> pd.Index:
+        return self.levels.take(cells.codes[:, self.at] - self.first_code)
 
 
-def levels_of(column: pd.Series) -> pd.Index:
-    """The values that occur, in the dtype's order if it has one."""
-    levels = factorize(column)[1]
-    try:
-        return levels.sort_values()
-    except TypeError:
-        return levels
+def level_indices(column: pd.Series, levels: pd.Index, label: Hashable) -> Array:
+    """Each cell's place among `levels`, or -1."""
+    found, distinct = factorize(column)
+    known = {level: index for index, level in enumerate(levels)}
+    if unseen := [level for level in distinct if level not in known]:
+        warnings.warn(
+            f"Column {label!r} holds levels that the fit has not seen, such as {unseen[0]!r}. "
+            "They stay as they are, and inform nothing.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return np.array([*(known.get(level, -1) for level in distinct), -1])[found]
 
 
-def _kind_of_numbers(label: Hashable, column: pd.Series) -> str:
-    values = as_numbers(column)
-    observed = values[~np.isnan(values)]
-    if len(observed) and ((observed == 0) | (observed == 1)).all():
-        return CATEGORICAL
-    if isinstance(label, str) and len(observed) > 2 and is_whole(observed):
-        if _KEY_NAME.fullmatch(label):
-            few = len(np.unique(observed)) <= min(len(observed) // 10, 50)
-            return CATEGORICAL if few else "an identifier"
-        if _COUNTER_NAME.fullmatch(label) and len(np.unique(observed)) == len(values):
-            return "an identifier"
-    return NUMERIC
+def spans_magnitudes(observed: Array) -> bool:
+    """Whether a positive column covers orders of magnitude, and is more even in logs."""
+    low, middle, high = np.quantile(observed, [0.025, 0.5, 0.975])
+    return bool(high > 300 * low and high > 15 * middle)
 
 
-def detect_kind(label: Hashable, column: pd.Series) -> str:
-    """NUMERIC, CATEGORICAL, or the reason why the column cannot be modelled."""
-    if holds_numbers(column):
-        return _kind_of_numbers(label, column)
-    observed = decoded(column).dropna()
-    inferred = pd.api.types.infer_dtype(observed)
-    if len(observed) == 0:
-        return "no observed value"
-    if column.dtype.kind in "mM" or inferred in _TIME_TYPES:
-        return "dates or times"
-    if inferred not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
-        return f"values of type {type(observed.iloc[0]).__name__}"
-    try:
-        levels = pd.Series(observed.unique())
-    except TypeError:
-        return "nested values"
-    if len(levels) > MAX_LEVELS:
-        return f"an identifier or free text (over {MAX_LEVELS} distinct values)"
-    if inferred in ("categorical", "boolean"):
-        return CATEGORICAL
-    text = levels.astype(str).str.strip()
-    if all(_DATE.fullmatch(value) for value in text):
-        return "dates or times"
-    numbers = pd.to_numeric(text.astype(object), errors="coerce")
-    words = text[numbers.isna()]
-    if len(levels) > 10 and len(words) == 0 and not is_whole(numbers.to_numpy(float)):
-        return "numbers stored as text"
-    if len(levels) > 10 and 0 < len(words) <= len(levels) // 5:
-        return f"numbers mixed with text such as {words.iloc[0]!r}"
-    repeats = len(levels) <= len(observed) // 2 or len(levels) <= min(len(observed) - 1, 5)
-    return CATEGORICAL if repeats or len(levels) == 1 else "an identifier or free text"
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measured(Column):
+    """Numbers, which a model sees as (number - center) / scale, or so for their logarithms."""
+
+    center: float
+    scale: float
+    spread: float  # the range, in units of `scale`
+    floor: float  # the least variance of a component, in units of `scale` squared
+    logged: bool = False
+    whole: bool = False
+    bounds: tuple[float, float] = UNBOUNDED  # on imputed numbers
+    truncation: tuple[float, float] = UNBOUNDED  # standardised: where draws fall before rounding
+
+    @classmethod
+    def of(cls, observed: Array, logged: bool, **place: Any) -> Self:
+        """Scaled by the mean, standard deviation and range, with gross outliers set aside.
+
+        Values that tie were rounded, to a step no larger than their smallest gap h. That alone
+        adds a variance of h**2 / 12, so a component with under half of it has collapsed on ties.
+        """
+        ordered = np.sort(np.log(observed) if logged else observed)
+        trim = max(len(ordered) // 20, 1 if len(ordered) >= 8 else 0)
+        low, high = ordered[trim], ordered[-1 - trim]
+        if high > low:
+            reach = 10 * (high - low)
+            ordered = ordered[(ordered >= low - reach) & (ordered <= high + reach)]
+        # Dividing first keeps squares of extreme magnitudes finite.
+        width = ordered[-1] - ordered[0]
+        unit = (ordered - ordered[0]) / width
+        sd, gaps = unit.std(), np.diff(unit)
+        step = gaps[gaps > 0].min() / sd if (gaps == 0).any() else 0.0
+        floor = min(max(step**2 / 24, _SMALLEST_FLOOR), _LARGEST_FLOOR)
+        place |= {"center": ordered[0] + width * unit.mean(), "scale": width * sd}
+        return cls(spread=1 / sd, floor=floor, logged=logged, **place)
+
+    def standardise(self, numbers: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            numbers = np.log(np.maximum(numbers, 0.0)) if self.logged else numbers
+            return (numbers - self.center) / self.scale
+
+    def restore(self, values: Array) -> Array:
+        numbers = self.center + self.scale * values
+        return np.exp(np.minimum(numbers, 700.0)) if self.logged else numbers
+
+    def encode(self, column: pd.Series, cells: Cells) -> None:
+        if not holds_numbers(column):
+            if column.isna().all():
+                return
+            raise DataError(
+                f"Column {self.label!r} was numeric in the fitted table, but now has dtype "
+                f"{column.dtype}. Convert it, for example with pandas.to_numeric."
+            )
+        values = self.standardise(finite_numbers(column, self.label))
+        if self.logged:  # a new zero has no logarithm: read it as a very small value
+            values[np.isneginf(values)] = -self.spread
+        if (np.abs(values) > 1e100).any():
+            raise DataError(
+                f"Column {self.label!r} holds a value too far from the others to compute with. "
+                "If it is a code for a missing cell, replace it with NaN."
+            )
+        cells.values[:, self.at] = values
+
+    def decode(self, cells: Cells) -> Array:
+        """Clipping only undoes the slack that `truncation` allows."""
+        numbers = self.restore(cells.values[:, self.at])
+        return np.clip(np.rint(numbers) if self.whole else numbers, *self.bounds) + 0.0
+
+    def limited(self, column: pd.Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
+        """With `stated` bounds, and those that `rules` find in the fitted table's `column`."""
+        observed = finite_numbers(column, self.label)
+        observed = observed[~np.isnan(observed)]
+        (lower, upper), least, most = stated or UNBOUNDED, observed.min(), observed.max()
+        if least < lower or most > upper:
+            raise DataError(
+                f"Column {self.label!r} has observed values from {least:g} to {most:g}, outside "
+                f"its bounds ({lower:g}, {upper:g}). Widen the bounds, or set those cells to NaN."
+            )
+        whole, slack = rules.whole_numbers and is_whole(observed), np.zeros(2)
+        if rules.non_negative and least >= 0 and lower == -np.inf:
+            lower = 1.0 if self.logged and whole else 0.0
+        if rules.fenced and not stated:
+            low, high = self.restore(np.array([-GROSS_OUTLIER, GROSS_OUTLIER]))
+            lower, upper = (low if least < low else lower), (high if most > high else upper)
+        if whole:
+            lower, upper, slack = np.ceil(lower), np.floor(upper), np.array([-0.5, 0.5])
+        if least == lower and not stated and (observed == lower).mean() >= _ZERO_SPIKE:
+            # Many exact zeros are a point mass, which truncated draws would never hit.
+            slack[0] = -np.inf
+        low, high = self.standardise(np.array([lower, upper]) + slack)
+        return replace(self, whole=whole, bounds=(lower, upper), truncation=(low, high))
+
+
+KINDS = {kind.__name__: kind for kind in (Column, Constant, Category, Measured)}

@@ -1,9 +1,7 @@
-"""Which columns a model holds, and how their cells map to standardised arrays and back."""
+"""All of a table's columns, each of its kind: the way from rows to `Cells` and back."""
 
-import warnings
-from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,183 +9,159 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
-from mixmodels.tables.kinds import as_numbers, factorize, holds_numbers
+from mixmodels.errors import DataError
+from mixmodels.tables.kinds import Category, Cells, Column, Measured, Rules
+from mixmodels.tables.labels import keyed, plain_labels
 from mixmodels.tables.table import Table
 
-
-def keyed(labels: Iterable[Hashable]) -> list[tuple[Hashable, int]]:
-    """Each label with the number of its earlier occurrences, which tells duplicates apart."""
-    seen: Counter[Hashable] = Counter()
-    keys = []
-    for label in labels:
-        label = None if pd.isna(label) is True else label  # NaN equals no NaN
-        keys.append((label, seen[label]))
-        seen[label] += 1
-    return keys
+Bounds = Mapping[Hashable, tuple[float | None, float | None]]
+# For each column that a table has, where it stands there.
+Places = Mapping[Column, int]
 
 
-def plain_labels(labels: Iterable[Hashable]) -> list[Any]:
-    """Labels that xarray and NetCDF can index by: unique, and all text or all integers."""
-    labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
-    if len(set(labels)) == len(labels) and {type(label) for label in labels} in ({int}, {str}):
-        return labels
-    names = [str(label) for label in labels]
-    while len(set(names)) < len(names):
-        names = [f"{name}.{earlier}" if earlier else str(name) for name, earlier in keyed(names)]
-    return names
-
-
-def row_labels(frame: pd.DataFrame) -> Array:
-    """The `row` coordinate: the index if it can serve as one, and else the positions."""
-    index = frame.index
-    if index.is_unique and index.inferred_type == "string" and not index.hasnans:
-        return index.to_numpy(object)
-    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuM"
-    return index.to_numpy() if plain and index.is_unique else np.arange(len(index))
-
-
-def check_finite(values: Array, label: Hashable, index: pd.Index) -> None:
-    infinite = np.isinf(values)
-    if infinite.any():
+def _checked_bounds(label: Hashable, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        lower = -np.inf if lower is None else float(lower)
+        upper = np.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
         raise DataError(
-            f"Column {label!r} holds an infinite value in row {index[infinite.argmax()]!s}. "
-            "Replace it with NaN to have it imputed, or with a finite number."
-        )
+            f"bounds= for column {label!r} must be a pair (lower, upper) of numbers or None."
+        ) from None
+    if not lower < upper:
+        raise DataError(f"bounds= for column {label!r} is {pair}. Put the lower bound first.")
+    return lower, upper
+
+
+def _gathered(field: str) -> Any:
+    """One of the numeric columns' fields, as an array."""
+    return cached_property(lambda self: np.array([getattr(each, field) for each in self.numeric]))
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Columns are known by their position in the fitted table, since names may repeat."""
+    columns: tuple[Column, ...]  # in the model's order, where a classifier's target comes first
+    missing_share: float  # of the numeric cells
 
-    labels: tuple[Hashable, ...]
-    numeric: tuple[int, ...]
-    categorical: tuple[int, ...]  # a classifier's target comes first
-    levels: tuple[pd.Index, ...]
-    constants: dict[int, Any]
-    reasons: dict[int, str]  # why each other column is left out
-    center: Array
-    scale: Array
-    spread: Array
-    floor: Array
-    logged: Array  # which numeric columns are modelled by their logarithm
-    missing_share: float
+    center, scale, spread, floor = map(_gathered, ("center", "scale", "spread", "floor"))
+
+    @classmethod
+    def of(cls, columns: Iterable[Column], missing_share: float) -> "Layout":
+        """Give each column its place in `Cells`."""
+        placed, n_values, n_codes, n_levels = [], 0, 0, 0
+        for column in columns:
+            if isinstance(column, Category):
+                column = replace(column, at=n_codes, first_code=n_levels)
+                n_codes, n_levels = n_codes + 1, column.span.stop
+            elif isinstance(column, Measured):
+                column, n_values = replace(column, at=n_values), n_values + 1
+            placed.append(column)
+        return cls(tuple(placed), missing_share)
+
+    @cached_property
+    def numeric(self) -> list[Measured]:
+        return [column for column in self.columns if isinstance(column, Measured)]
+
+    @cached_property
+    def categorical(self) -> list[Category]:
+        return [column for column in self.columns if isinstance(column, Category)]
+
+    @property
+    def modelled(self) -> list[Column]:
+        return [*self.numeric, *self.categorical]
+
+    @cached_property
+    def in_order(self) -> list[Column]:
+        """As the fitted table has them."""
+        return sorted(self.columns, key=lambda column: column.position)
+
+    @property
+    def fillable(self) -> list[Column]:
+        return [column for column in self.in_order if type(column) is not Column]
+
+    @property
+    def left_out(self) -> dict[Hashable, str]:
+        return {column.label: column.reason for column in self.in_order if column.reason}
 
     @cached_property
     def names(self) -> list[Any]:
         """The `column` coordinate."""
-        return plain_labels(self.labels[position] for position in self.numeric)
+        return plain_labels(column.label for column in self.numeric)
+
+    @property
+    def size(self) -> int:
+        """The dimension of a component."""
+        return len(self.names)
 
     @cached_property
     def level_starts(self) -> Array:
-        return np.cumsum([0, *map(len, self.levels)])
+        return np.cumsum([0, *(len(column.levels) for column in self.categorical)])
 
     @property
-    def unbounded(self) -> Array:
-        return np.tile([-np.inf, np.inf], (len(self.numeric), 1))
+    def truncation(self) -> Array:
+        return np.reshape([column.truncation for column in self.numeric], (-1, 2))
 
-    @property
-    def left_out(self) -> dict[Hashable, str]:
-        return {self.labels[position]: reason for position, reason in sorted(self.reasons.items())}
-
-    def numeric_indices(self, labels: Sequence[Hashable], option: str) -> list[int]:
-        """Where some numeric columns stand among the model's."""
-        known = [self.labels[position] for position in self.numeric]
+    def numeric_named(self, labels: Sequence[Hashable], option: str) -> list[Measured]:
+        known = [column.label for column in self.numeric]
         for label in labels:
             if label not in known:
                 raise DataError(
                     f"{option} names {label!r}, which is not a numeric column of the model. "
                     f"Choose from {known}."
                 )
-        return [index for label in labels for index, own in enumerate(known) if own == label]
+        return [column for label in labels for column in self.numeric if column.label == label]
 
-    def locate(self, table: Table) -> dict[int, int]:
-        """Map the fitted table's positions to `table`'s, by name where both have names."""
-        keys = keyed(self.labels)
-        modelled = sorted((*self.numeric, *self.categorical, *self.constants))
+    def limited(self, frame: pd.DataFrame, bounds: Bounds | None, rules: Rules) -> "Layout":
+        """With limits on imputed numbers: stated `bounds`, and what the fitted `frame` suggests."""
+        if bounds is not None and not isinstance(bounds, Mapping):
+            raise DataError("bounds= maps columns to (lower, upper), as in {'Ozone': (0, None)}.")
+        stated = {label: _checked_bounds(label, pair) for label, pair in (bounds or {}).items()}
+        constants = [column.label for column in self.fillable if column.reason]
+        self.numeric_named([label for label in stated if label not in constants], "bounds=")
+        changed: dict[Column, Column] = {
+            each: each.limited(frame.iloc[:, each.position], stated.get(each.label), rules)
+            for each in self.numeric
+            if each.label in stated or any(rules)
+        }
+        return replace(self, columns=tuple(changed.get(each, each) for each in self.columns))
+
+    def locate(self, table: Table) -> dict[Column, int]:
+        """Find the columns in `table`, by name where both it and the fitted table have names."""
+        labels, fillable = [column.label for column in self.in_order], self.fillable
+        keys = dict(zip(self.in_order, keyed(labels), strict=True))
         found = {key: position for position, key in enumerate(keyed(table.frame.columns))}
-        matched = {own: found[keys[own]] for own in modelled if keys[own] in found}
+        matched = {column: found[keys[column]] for column in fillable if keys[column] in found}
         if table.has_names and matched:
             return matched
-        if not table.has_names or self.labels == tuple(range(len(keys))):
-            features = [own for own in modelled if own not in self.categorical[:1]]
-            for candidates in (range(len(keys)), modelled, features, self.numeric):
+        if not table.has_names or labels == list(range(len(labels))):
+            features = [column for column in fillable if column not in self.categorical[:1]]
+            for candidates in (self.in_order, fillable, features, self.numeric):
                 if len(candidates) == table.frame.shape[1]:
-                    return {own: place for place, own in enumerate(candidates) if own in modelled}
+                    return {each: at for at, each in enumerate(candidates) if each in fillable}
         raise DataError(
             f"The new data has {table.frame.shape[1]} columns, which do not match the model's "
-            f"{[self.labels[own] for own in modelled]}. Give a table with those names, or an "
+            f"{[column.label for column in fillable]}. Give a table with those names, or an "
             "array with those columns in that order."
         )
 
-    def encode(
-        self, frame: pd.DataFrame, places: dict[int, int] | None = None
-    ) -> tuple[Array, Array]:
-        """Standardised values (n, p) and level codes (n, c). A missing cell is NaN, or -1."""
-        values = np.full((len(frame), len(self.numeric)), np.nan)
-        codes = np.full((len(frame), len(self.categorical)), -1, np.int32)
-        for j, own in enumerate(self.numeric):
-            if places is None or own in places:
-                column = frame.iloc[:, own if places is None else places[own]]
-                values[:, j] = self.standardise(self._numbers(column, self.labels[own]), j)
-                if self.logged[j]:  # a new zero has no logarithm: read it as a very small value
-                    values[np.isneginf(values[:, j]), j] = -self.spread[j]
-                if (np.abs(values[:, j]) > 1e100).any():
-                    raise DataError(
-                        f"Column {self.labels[own]!r} holds a value too far from the others to "
-                        "compute with. If it is a code for a missing cell, replace it with NaN."
-                    )
-        for j, own in enumerate(self.categorical):
-            if places is None or own in places:
-                column = frame.iloc[:, own if places is None else places[own]]
-                found = self._level_indices(column, j)
-                codes[:, j] = np.where(found < 0, -1, found + self.level_starts[j])
-        return values, codes
+    def blank(self, n_rows: int) -> Cells:
+        """Rows with every cell missing."""
+        codes = np.full((n_rows, len(self.categorical)), -1, np.int32)
+        return Cells(np.full((n_rows, self.size), np.nan), codes)
 
-    @staticmethod
-    def _numbers(column: pd.Series, label: Hashable) -> Array:
-        if not holds_numbers(column):
-            if column.isna().all():
-                return np.full(len(column), np.nan)
-            raise DataError(
-                f"Column {label!r} was numeric in the fitted table, but now has dtype "
-                f"{column.dtype}. Convert it, for example with pandas.to_numeric."
-            )
-        numbers = as_numbers(column)
-        check_finite(numbers, label, column.index)
-        return numbers
+    def encode(self, frame: pd.DataFrame, places: Places | None = None) -> Cells:
+        """With no `places`, `frame` has the fitted table's columns."""
+        cells = self.blank(len(frame))
+        for column in self.modelled:
+            if (place := column.position if places is None else places.get(column)) is not None:
+                column.encode(frame.iloc[:, place], cells)
+        return cells
 
-    def _level_indices(self, column: pd.Series, j: int) -> Array:
-        found, distinct = factorize(column)
-        known = {level: index for index, level in enumerate(self.levels[j])}
-        unseen = [level for level in distinct if level not in known]
-        if unseen:
-            warnings.warn(
-                f"Column {self.labels[self.categorical[j]]!r} holds levels that the fit has not "
-                f"seen, such as {unseen[0]!r}. They stay as they are, and inform nothing.",
-                DataWarning,
-                stacklevel=2,
-            )
-        return np.array([*(known.get(level, -1) for level in distinct), -1])[found]
+    def decode(self, cells: Cells) -> pd.DataFrame:
+        """Complete rows as a frame, in the fitted table's order."""
+        frame = pd.DataFrame({column.position: column.decode(cells) for column in self.fillable})
+        return frame.set_axis(pd.Index([column.label for column in self.fillable]), axis=1)
 
-    def standardise(self, numbers: Array, j: int) -> Array:
-        with np.errstate(divide="ignore", over="ignore"):
-            numbers = np.log(np.maximum(numbers, 0.0)) if self.logged[j] else numbers
-            return (numbers - self.center[j]) / self.scale[j]
-
-    def restore(self, values: Array, j: int) -> Array:
-        numbers = self.center[j] + self.scale[j] * values
-        return np.exp(np.minimum(numbers, 700.0)) if self.logged[j] else numbers
-
-    def decode(self, values: Array, codes: Array) -> pd.DataFrame:
-        """Complete rows as a frame of the modelled columns, in the fitted table's order."""
-        columns: dict[int, Any] = {
-            own: [value] * len(values) for own, value in self.constants.items()
-        }
-        for j, own in enumerate(self.numeric):
-            columns[own] = self.restore(values[:, j], j)
-        for j, own in enumerate(self.categorical):
-            columns[own] = self.levels[j].take(codes[:, j] - self.level_starts[j])
-        frame = pd.DataFrame(dict(sorted(columns.items())))
-        frame.columns = pd.Index([self.labels[own] for own in sorted(columns)])
-        return frame
+    def log_jacobian(self, cells: Cells) -> Array:
+        """What turns each row's standardised log density into the data's units."""
+        return -(~np.isnan(cells.values) @ np.log(self.scale))

@@ -8,7 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from mixmodels.tables.kinds import MAX_LEVELS, as_numbers, holds_numbers
+from mixmodels.tables.detection import MAX_LEVELS, as_numbers, holds_numbers
 from mixmodels.tables.survey import sample_stride
 from mixmodels.tables.table import Table
 

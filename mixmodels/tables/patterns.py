@@ -4,18 +4,19 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.records import Rows
+from mixmodels.tables.kinds import Cells
 
 SMALL_TABLE = 8192  # rows that make one task for one thread
 LONG_RUN = 16  # rows of one pattern, from which a batch of them is faster than a mixed tile
 
 
-def group_rows(values: Array, codes: Array) -> tuple[Rows, Array]:
-    """Group `values` (n, p), with NaN for missing. Also returns the sorting order (n,).
+def group_rows(cells: Cells) -> tuple[Rows, Array]:
+    """Group the rows. Also returns the sorting order (n,).
 
     Patterns rise in their count of missing cells. They are keyed by packed bits, in as many words
     as it takes, since a sum of powers of two overflows on a wide table.
     """
-    n, p = values.shape
+    values, (n, p) = cells.values, cells.values.shape
     missing = np.isnan(values)
     packed = np.zeros((n, -(-p // 16) * 2), np.uint8)
     packed[:, : -(-p // 8)] = np.packbits(missing, axis=1)
@@ -31,7 +32,7 @@ def group_rows(values: Array, codes: Array) -> tuple[Rows, Array]:
     grouped[np.isnan(grouped)] = 0.0
     rows = Rows(
         values=grouped,
-        codes=np.ascontiguousarray(codes[order], dtype=np.int32),
+        codes=np.ascontiguousarray(cells.codes[order], dtype=np.int32),
         starts=np.append(firsts, n),
         columns=np.ascontiguousarray(np.argsort(patterns, axis=1, kind="stable"), dtype=np.int16),
         n_missing=patterns.sum(axis=1),
@@ -46,9 +47,9 @@ def missing_mask(rows: Rows) -> Array:
     return np.repeat(patterns, np.diff(rows.starts), axis=0)
 
 
-def with_gaps(rows: Rows) -> Array:
-    """The values, with NaN in the missing cells again."""
-    return np.where(missing_mask(rows), np.nan, rows.values)
+def ungroup(rows: Rows) -> Cells:
+    """The inverse of `group_rows`, but for the order."""
+    return Cells(np.where(missing_mask(rows), np.nan, rows.values), rows.codes)
 
 
 def slice_rows(rows: Rows, span: slice) -> Rows:

@@ -7,20 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
-from mixmodels.tables.kinds import (
+from mixmodels.tables.detection import (
     CATEGORICAL,
     MAX_LEVELS,
     NUMERIC,
     as_numbers,
     decoded,
     detect_kind,
+    finite_numbers,
     holds_numbers,
     levels_of,
 )
-from mixmodels.tables.layout import Layout, check_finite
-from mixmodels.tables.scaling import GROSS_OUTLIER, scaling_of, spans_magnitudes
+from mixmodels.tables.kinds import (
+    GROSS_OUTLIER,
+    Category,
+    Column,
+    Constant,
+    Measured,
+    spans_magnitudes,
+)
+from mixmodels.tables.layout import Layout
 
 MAX_COLUMNS = 1000
 SAMPLE_ROWS = 100_000
@@ -98,17 +105,43 @@ def _warn_of_disjoint_columns(sample: pd.DataFrame, numeric: list[int]) -> None:
         )
 
 
-def _warn_of_outliers(layout: Layout, extremes: list[Array]) -> None:
-    for j, ends in enumerate(extremes):
-        distances = np.abs(layout.standardise(ends, j))
-        if distances.max() > GROSS_OUTLIER:
-            warnings.warn(
-                f"Column {layout.labels[layout.numeric[j]]!r} holds {ends[distances.argmax()]:g}, "
-                f"over {GROSS_OUTLIER:g} standard deviations from its other values. If that is an "
-                "error or a code for a missing cell, mark it as missing.",
-                DataWarning,
-                stacklevel=2,
-            )
+def _measured(column: pd.Series, some: pd.Series, detect: bool, **place: Any) -> Measured | None:
+    """A numeric column, scaled by `some` of its cells, or None if it is constant."""
+    label, observed = place["label"], finite_numbers(column, place["label"])
+    observed, sample = observed[~np.isnan(observed)], as_numbers(some)
+    _check_distinct(label, min(len(observed), 2), False)
+    least, most = observed.min(), observed.max()
+    if least == most:
+        return None
+    too_large = max(-least, most) > _LARGEST
+    if too_large or most - least < _SMALLEST_RANGE:
+        raise DataError(
+            f"Column {label!r} runs from {least:g} to {most:g}, which is too "
+            f"{'large' if too_large else 'small'} to compute with. Rescale it, and mark any code "
+            "for a missing cell as missing."
+        )
+    sample = sample[~np.isnan(sample)]
+    sample = sample if len(sample) and sample.min() < sample.max() else observed
+    measured = Measured.of(sample, bool(detect and least > 0 and spans_magnitudes(sample)), **place)
+    distances = np.abs(measured.standardise(np.array([least, most])))
+    if distances.max() > GROSS_OUTLIER:
+        warnings.warn(
+            f"Column {label!r} holds {(least, most)[distances.argmax()]:g}, over "
+            f"{GROSS_OUTLIER:g} standard deviations from its other values. If that is an error or "
+            "a code for a missing cell, mark it as missing.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return measured
+
+
+def _constant(column: pd.Series, detect: bool, **place: Any) -> Constant:
+    reason = "constant, so its gaps take its one value"
+    if not detect or column.hasnans:
+        message = f"Column {place['label']!r} is left out of the model: it is {reason}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    value = decoded(column).dropna().iloc[:1].tolist()[0]  # with every digit
+    return Constant(value=value, reason=reason, **place)
 
 
 def survey(
@@ -139,70 +172,28 @@ def survey(
             f"The table has {len(wanted)} columns to model, and the limit is {MAX_COLUMNS}. "
             "Choose fewer with columns=, or transpose the table if its rows are the variables."
         )
-    numeric, scalings, logged, extremes, levels, constants = [], [], [], [], {}, {}
-    reasons = {position: kind for position, kind in kinds.items() if position not in wanted}
-    for position in wanted:
+    found: list[Column] = []
+    for position, kind in kinds.items():
         label, column = frame.columns[position], frame.iloc[:, position]
-        distinct: Any
-        if kinds[position] == NUMERIC:
-            observed = as_numbers(column)
-            check_finite(observed, label, frame.index)
-            observed = observed[~np.isnan(observed)]
-            distinct = np.unique([observed.min(), observed.max()]) if len(observed) else []
-        else:
-            distinct = levels_of(column)
-        _check_distinct(label, len(distinct), position in targets)
-        if len(distinct) == 1:
-            constants[position] = decoded(column).dropna().iloc[:1].tolist()[0]  # with every digit
-            reasons[position] = "constant, so its gaps take its one value"
-            if not detect or column.hasnans:
-                message = f"Column {label!r} is left out of the model: it is {reasons[position]}."
-                warnings.warn(message, DataWarning, stacklevel=2)
-        elif kinds[position] == CATEGORICAL:
-            levels[position] = distinct
-        else:
-            some = as_numbers(sample.iloc[:, position])
-            some = some[~np.isnan(some)]
-            some = some if len(some) and some.min() < some.max() else observed
-            numeric.append(position)
-            extremes.append(distinct)
-            _check_magnitude(label, *distinct)
-            logged.append(detect and distinct[0] > 0 and spans_magnitudes(some))
-            scalings.append(scaling_of(np.log(some) if logged[-1] else some))
-    center, scale, spread, floor = np.array(scalings).reshape(-1, 4).T.copy()
-    layout = Layout(
-        labels=tuple(frame.columns),
-        numeric=tuple(numeric),
-        categorical=tuple(levels),
-        levels=tuple(levels.values()),
-        constants=constants,
-        reasons=reasons,
-        center=center,
-        scale=scale,
-        spread=spread,
-        floor=floor,
-        logged=np.array(logged, bool),
-        missing_share=float(sample.iloc[:, numeric].isna().to_numpy().mean()) if numeric else 0.0,
-    )
+        place = {"position": position, "label": label}
+        made: Column | None = Column(reason=kind, **place)
+        if kind == NUMERIC:
+            made = _measured(column, sample.iloc[:, position], detect, **place)
+        elif kind == CATEGORICAL:
+            _check_distinct(label, len(levels := levels_of(column)), position in targets)
+            made = Category(levels=levels, **place) if len(levels) > 1 else None
+        found.append(made or _constant(column, detect, **place))
+    numeric = [column.position for column in found if isinstance(column, Measured)]
+    share = float(sample.iloc[:, numeric].isna().to_numpy().mean()) if numeric else 0.0
+    layout = Layout.of(found, share)
     if not numeric and not (detect and wanted):
-        found = "; ".join(f"{label!r} is {why}" for label, why in list(layout.left_out.items())[:8])
+        whys = "; ".join(f"{label!r} is {why}" for label, why in list(layout.left_out.items())[:8])
         raise DataError(
-            f"The table has no numeric column to model ({found or 'all are categorical'}). "
+            f"The table has no numeric column to model ({whys or 'all are categorical'}). "
             "If numbers were read as text, convert them, or read the file with mm.read_table."
         )
     _warn_of_disjoint_columns(sample, numeric)
-    _warn_of_outliers(layout, extremes)
     return layout
-
-
-def _check_magnitude(label: Hashable, least: float, most: float) -> None:
-    too_large = max(-least, most) > _LARGEST
-    if too_large or most - least < _SMALLEST_RANGE:
-        raise DataError(
-            f"Column {label!r} runs from {least:g} to {most:g}, which is too "
-            f"{'large' if too_large else 'small'} to compute with. Rescale it, and mark any code "
-            "for a missing cell as missing."
-        )
 
 
 def _check_distinct(label: Hashable, count: int, is_target: bool) -> None:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
-from mixmodels.tables.cells import fill_polars_series, fill_series, nearest_in
-from mixmodels.tables.kinds import EXACT_INTEGERS
+from mixmodels.tables.detection import EXACT_INTEGERS
+from mixmodels.tables.dtypes import fill_polars_series, fill_series, nearest_in
 
 # By column position: the rows to fill, and their values.
 Fills = Mapping[int, tuple[Array, Array]]

@@ -10,6 +10,7 @@ from mixmodels.inference.starts import Starts
 from mixmodels.mixtures.covariance_families import CODES
 from mixmodels.mixtures.parts import Objective
 from mixmodels.mixtures.roots import from_roots, to_roots
+from mixmodels.results.fit import fitted_of
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 INCOMPLETE = json.loads((REFERENCE / "incomplete_ml.json").read_text())
@@ -39,7 +40,7 @@ def value_of(specification, objective, params):
 def plain_em(specification, objective, steps):
     """Unaccelerated and unguarded, so that a wrong M-step cannot hide."""
     mixture = specification.mixture
-    params = Starts(mixture, *specification.dataset.start_rows).make(2, np.random.default_rng(0))
+    params = Starts(mixture, specification.dataset.start_rows).make(2, np.random.default_rng(0))
     values = []
     for _ in range(steps):
         value, stats = value_of(specification, objective, params)
@@ -108,7 +109,7 @@ def test_constrained_steps_never_fall_with_missing_cells(code):
         assert np.diff(plain_em(specification, Objective(use_prior, code), 30)).min() > -1e-8
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [*MODELS[:3], pytest.param(MODELS[3], marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_steps_never_fall_and_end_where_the_gradient_vanishes(model, method):
     specification, objective = mixed_specification(model), Objective(method == "map")
@@ -117,21 +118,39 @@ def test_steps_never_fall_and_end_where_the_gradient_vanishes(model, method):
     fit = mm.fit_em(
         specification, method=method, tol=1e-13, max_iter=20_000, n_init=2, random_seed=0
     )
-    assert np.diff(fit.history).min() >= 0
-    mixture, params = specification.mixture, fit._params
+    mixture, params = specification.mixture, fitted_of(fit).optimum.params
+    reached = value_of(specification, objective, params)[0] + specification.dataset.log_jacobian
+    assert fit.history[-1] == pytest.approx(reached, rel=1e-12)
     vector = to_roots(mixture, params)
-    for step in 1e-5 * np.eye(len(vector)):
+    for step in 1e-5 * np.eye(len(vector))[vector != 0]:
         up, down = (from_roots(mixture, vector + each, params) for each in (step, -step))
         slope = (
             value_of(specification, objective, up)[0] - value_of(specification, objective, down)[0]
         )
         assert abs(slope) / 2e-5 < 0.02
     for name in ("concentration", "shared_scale") if method == "map" else ():
-        is_free = mixture.is_truncated if name == "concentration" else mixture.family.scale_name
+        is_free = mixture.law.is_capped if name == "concentration" else mixture.family.scale_name
         up, down = (
             mixture.log_prior(params | {name: params[name] * each}) for each in (1.0001, 0.9999)
         )
         assert not is_free or abs(up - down) / 2e-4 < 0.02
+
+
+def test_a_step_that_falls_is_not_called_converged(monkeypatch):
+    """The climb refuses such a step, so `history` could never show it."""
+    specification = mm.specify(IRIS, n_components=3)
+    family = type(specification.mixture.family)
+    maximise = family.maximise
+
+    def overshooting(self, stats, params, objective):
+        before, degenerate = params["mu"], maximise(self, stats, params, objective)
+        params["mu"] = before + 5 * (params["mu"] - before)
+        return degenerate
+
+    monkeypatch.setattr(family, "maximise", overshooting)
+    assert np.diff(plain_em(specification, Objective(), 10)).min() < -1
+    with pytest.warns(mm.FitWarning, match="not converged"):
+        assert not mm.fit_em(specification, init=IRIS["species"]).converged
 
 
 def test_zero_tolerance_runs_every_pass_and_too_few_warn():

@@ -4,7 +4,7 @@ import pytest
 
 import mixmodels as mm
 from mixmodels.inference import gibbs
-from mixmodels.results import posterior
+from mixmodels.results.fit import fitted_of
 
 FAITHFUL = mm.ampute(mm.datasets.load("faithful"), random_seed=0)
 
@@ -13,16 +13,19 @@ FAITHFUL = mm.ampute(mm.datasets.load("faithful"), random_seed=0)
 @pytest.mark.parametrize("model", ["gaussian_mixture", "cluster_weighted", "skew_normal_mixture"])
 @pytest.mark.filterwarnings("ignore:All . components")
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(model, copies):
-    specification = mm.specify(pd.concat([FAITHFUL] * copies), model, n_components=2)
+    table = pd.concat([FAITHFUL] * copies)
+    specification = mm.specify(table, model, n_components=2)
     options = {"draws": 4, "tune": 3, "thin": 1, "chains": 2, "progressbar": False}
+    if copies > 1 and model == "skew_normal_mixture":  # the other cases cover the search
+        options["init"] = table["waiting"] > 67
     one, two, other = (
-        mm.sample(specification, cores=cores, random_seed=seed, **options)._draws
+        fitted_of(mm.sample(specification, cores=cores, random_seed=seed, **options)).draws
         for cores, seed in ((1, 0), (2, 0), (2, 1))
     )
-    np.testing.assert_array_equal(one.cells, two.cells)
+    np.testing.assert_array_equal(one.hidden.cells, two.hidden.cells)
     np.testing.assert_array_equal(one.params["log_weights"], two.params["log_weights"])
-    assert not np.isin(one.cells, other.cells).any()
-    assert not np.isin(one.cells[0], one.cells[1]).any()
+    assert not np.isin(one.hidden.cells, other.hidden.cells).any()
+    assert not np.isin(one.hidden.cells[0], one.hidden.cells[1]).any()
 
 
 def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
@@ -40,7 +43,8 @@ def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
         part = mm.sample(specification, **options)
     count = part.idata["posterior"].sizes["draw"]
     assert 0 < count < 3000
-    np.testing.assert_array_equal(part._draws.cells, whole._draws.cells[:, :count])
+    kept, full = (fitted_of(each).draws.hidden.cells for each in (part, whole))
+    np.testing.assert_array_equal(kept, full[:, :count])
 
 
 def test_without_stored_latents_the_answers_are_the_same(monkeypatch):
@@ -48,7 +52,7 @@ def test_without_stored_latents_the_answers_are_the_same(monkeypatch):
     options = {"draws": 300, "progressbar": False, "random_seed": 0}
     stored = mm.sample(specification, **options)
     monkeypatch.setattr("mixmodels.fitting.STORED_VALUES", 0)
-    monkeypatch.setattr(posterior, "STORED_VALUES", 0)
+    monkeypatch.setattr("mixmodels.results.fitted.STORED_VALUES", 0)
     lean = mm.sample(specification, **options)
     assert set(lean.idata["posterior"]) == {"weights", "mu", "cov", "B"}
     pd.testing.assert_frame_equal(lean.impute(), stored.impute())

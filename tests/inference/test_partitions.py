@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -11,6 +12,9 @@ from distributed import Client, LocalCluster
 
 import mixmodels as mm
 from mixmodels.inference import partitions
+from mixmodels.inference.sources import MemorySource, add_up
+from mixmodels.inference.starts import Starts
+from mixmodels.results.fit import fitted_of
 from tests.generative import z_limit, z_scores
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -27,12 +31,12 @@ def client():
         yield client
 
 
-def table(n=3000):
+def table(n=3000, rate=0.2):
     rng = np.random.default_rng(0)
     group = rng.random(n) < 0.3
     numbers = rng.normal(size=(n, 3)) @ np.triu(np.ones((3, 3))) + 4 * group[:, None]
     frame = pd.DataFrame(numbers, columns=list("abc")).assign(group=np.where(group, "u", "v"))
-    return mm.ampute(frame, 0.2, columns=list(frame), random_seed=0)
+    return mm.ampute(frame, rate, columns=list(frame), random_seed=0)
 
 
 def both(frame, model="gaussian_mixture"):
@@ -58,44 +62,59 @@ def test_em_equals_em_in_memory(client, n):
     pd.testing.assert_frame_equal(filled.compute(), expected.impute(), check_dtype=False)
 
 
-def test_the_posteriors_agree(client):
-    local, remote = both(table())
-    start = mm.fit_em(local, random_seed=0)
-    options = {"tune": 5, "chains": 1, "init": start, "progressbar": False, "random_seed": 0}
-    fits = mm.sample(local, draws=5000, **options), mm.sample(remote, draws=250, **options)
-    draws = [fit.idata["posterior"] for fit in fits]
-    means = [
-        np.concatenate(
-            [each[name].to_numpy().reshape(1, each.sizes["draw"], -1) for name in ("mu", "cov")], -1
+@pytest.mark.parametrize("model", ["gaussian_mixture", "skew_normal_mixture"])
+def test_sweeps_equal_those_of_each_partition_in_memory(client, model):
+    """The skew normal's second sweep is right only if its latents stayed with the workers."""
+    frame = table(600)
+    local, remote = both(frame, model)
+    mixture, layout = remote.mixture, remote.dataset.layout
+    params = Starts(mixture, local.dataset.start_rows).make(0, np.random.default_rng(0))
+    parts = [MemorySource.of(layout.encode(frame[at : at + 200])) for at in (0, 200, 400)]
+    samplers = [part.row_sampler(mixture) for part in parts]
+    sampler = remote.dataset.source.row_sampler(mixture)
+    for sweep in range(3):
+        streams = map(np.random.default_rng, np.random.default_rng(sweep).integers(2**63, size=3))
+        expected = add_up(
+            [own.draw(params, rng) for own, rng in zip(samplers, streams, strict=True)]
         )
-        for each in draws
-    ]
-    scores = z_scores(*means)
+        np.testing.assert_equal(sampler.draw(params, np.random.default_rng(sweep)), expected)
+
+
+def test_the_posteriors_agree():
+    with dask.config.set(scheduler="synchronous"):
+        local, remote = both(table())
+        start = mm.fit_em(local, random_seed=0)
+        options = {"tune": 5, "chains": 1, "init": start, "progressbar": False, "random_seed": 0}
+        fits = mm.sample(local, draws=2500, **options), mm.sample(remote, draws=500, **options)
+
+    def moments(fit):
+        draws = fit.to_idata(log_likelihood=False)["posterior"]
+        offsets = (draws[name] - start.params[name].values for name in ("mu", "cov"))
+        flat = np.concatenate(
+            [each.values.reshape(1, each.sizes["draw"], -1) for each in offsets], -1
+        )
+        return np.concatenate([flat, np.abs(flat)], -1)
+
+    scores = z_scores(*map(moments, fits))
     assert np.abs(scores).max() < z_limit(len(scores))
-    assert np.median(means[1].std(1) / means[0].std(1)) == pytest.approx(1, abs=0.15)
-
-
-def test_skew_latents_stay_with_the_workers(client):
-    local, remote = both(table(600), "skew_normal_mixture")
-    options = {
-        "draws": 15,
-        "tune": 10,
-        "thin": 1,
-        "chains": 1,
-        "progressbar": False,
-        "random_seed": 0,
-    }
-    one, two = (mm.sample(each, **options).summary()["mean"] for each in (local, remote))
-    np.testing.assert_allclose(one, two, atol=0.4)
 
 
 def test_impute_is_lazy_for_frames_and_arrays(client):
-    frame = table()
+    truth, frame = table(rate=0), table()
     numbers = frame[list("abc")].to_numpy()
-    expected, seen = mm.impute(frame, random_seed=0), ~np.isnan(numbers)
+    seen = ~np.isnan(numbers)
     filled = mm.impute(dd.from_pandas(frame, npartitions=2), random_seed=0).compute()
-    assert (filled["group"] == expected["group"]).mean() > 0.99
-    np.testing.assert_allclose(filled[list("abc")].mean(), expected[list("abc")].mean(), atol=0.02)
+    remote, local = (
+        np.column_stack(
+            [
+                ((each[list("abc")] - truth[list("abc")]) ** 2).sum(axis=1),
+                each["group"] != truth["group"],
+            ]
+        ).astype(float)
+        for each in (filled, mm.impute(frame, random_seed=0))
+    )
+    excess = remote - local  # of each row's errors
+    assert (excess.mean(0) <= z_limit(2) * excess.std(0) / np.sqrt(len(excess))).all()
 
     fit = mm.fit_em(
         mm.specify(da.from_array(numbers, chunks=(1000, 2)), n_components=2), random_seed=0
@@ -123,7 +142,7 @@ def test_traffic_does_not_grow_with_the_rows(client, monkeypatch):
         source = remote.dataset.source
         with monkeypatch.context() as patch:
             patch.setattr(partitions.dask, "compute", measured)
-            source.expect(remote.mixture, start._params)
+            source.expect(remote.mixture, fitted_of(start).optimum.params)
     assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
     assert sizes[1] < 20_000
 

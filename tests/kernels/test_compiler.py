@@ -1,3 +1,7 @@
+import importlib
+import sys
+from unittest.mock import patch
+
 import pytest
 
 from mixmodels.kernels import compiler
@@ -20,3 +24,23 @@ def test_an_unwritable_cache_folder_is_passed_over(tmp_path, monkeypatch, fresh_
 def test_kernels_run_with_nowhere_to_cache(monkeypatch):
     monkeypatch.setattr(compiler, "_cache_root", lambda: None)
     assert compiler.kernel(lambda x: 2 * x)(21) == 42
+
+
+@pytest.mark.parametrize(
+    "statement",
+    ["from mixmodels_x.deep import leaf", "from mixmodels_x.deep.leaf import (\n    N,\n)"],
+)
+def test_an_edit_in_any_folder_changes_the_fingerprint_of_its_importers(
+    statement, tmp_path, monkeypatch
+):
+    (tmp_path / "mixmodels_x" / "deep").mkdir(parents=True)
+    for name in ("__init__.py", "deep/__init__.py", "deep/leaf.py"):
+        (tmp_path / "mixmodels_x" / name).write_text("N = 1")
+    (tmp_path / "mixmodels_x" / "top.py").write_text(statement)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(compiler, "_fingerprint", compiler._fingerprint.__wrapped__)
+    with patch.dict(sys.modules):
+        importlib.import_module("mixmodels_x.top")
+        before = compiler._fingerprint("mixmodels_x.top")
+        (tmp_path / "mixmodels_x" / "deep" / "leaf.py").write_text("N = 2")
+        assert compiler._fingerprint("mixmodels_x.top") != before

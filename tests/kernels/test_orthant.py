@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from mixmodels.kernels.orthant import MAX_DIMENSION, log_orthant
-from mixmodels.kernels.truncated import truncated_moments
+from mixmodels.kernels.orthant.moments import truncated_moments
+from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION, log_orthant
 
 EPSILON = np.finfo(float).eps
 # The stated errors of the log mass, mean and covariance, for a well-conditioned covariance.

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from mixmodels.inference.gibbs import Chain
-from mixmodels.mixtures.mixture import permute_components
 from mixmodels.mixtures.parts import Sweep
 from mixmodels.tables.patterns import missing_mask
 from tests.generative import CASES, z_limit, z_scores
@@ -14,30 +13,27 @@ from tests.generative import CASES, z_limit, z_scores
 SWEEPS, PRIOR_DRAWS = 16_000, 6_000
 
 
-def features(case, state):
+def features(case, states):
     """Functions with light tails of the parameters, of the latents, and of both together."""
-    centre, matrix, z = state[case.names[0]], state[case.names[1]], state["z"]
-    found = [z[0] == 0, z[0] == z[1], len(set(z)), z.mean()]
-    for k in (0, z[0]):
-        sds = np.sqrt(np.diag(matrix[k]))
-        found += [
-            *np.tanh(centre[k] / 2),
-            *np.tanh(centre[k] / 2) ** 2,
-            *np.log(sds),
-            *np.log(sds) ** 2,
-        ]
-        found += [(matrix[k, 0, 1] / sds.prod()) ** 2, *state["weights"][..., k].ravel()]
+    z, draw = states["z"], np.arange(len(states["z"]))
+    found = [z[:, 0] == 0, z[:, 0] == z[:, 1], (np.diff(np.sort(z)) > 0).sum(1), z.mean(1)]
+    for k in (0 * draw, z[:, 0]):
+        centre, matrix = (states[name][draw, k] for name in case.names)
+        sds, bounded = np.sqrt(np.einsum("dii->di", matrix)), np.tanh(centre / 2)
+        found += [bounded, bounded**2, np.log(sds), np.log(sds) ** 2]
+        found += [(matrix[:, 0, 1] / sds.prod(1)) ** 2, states["weights"][draw, ..., k]]
         if case.colour:
-            found += [state["probs_colour"][k, 0], state["probs_colour"][k, 1] ** 2]
+            found += [states["probs_colour"][draw, k, :2] ** [1, 2]]
         if case.skewed:
-            found += [*state["skew"][k], *np.abs(state["skew"][k])]
-    if "B" in state:
-        found += [*np.log(np.diag(state["B"])), np.linalg.slogdet(state["B"])[1]]
-    for name in ("delta", "concentration", "class_probs"):
-        found += [*np.log(np.ravel(state.get(name, [])))]
+            found += [states["skew"][draw, k], np.abs(states["skew"][draw, k])]
+    if "B" in states:
+        found += [np.log(np.einsum("dii->di", states["B"])), np.linalg.slogdet(states["B"])[1]]
+    found += [
+        np.log(states[name]) for name in ("delta", "concentration", "class_probs") if name in states
+    ]
     if case.skewed:
-        found += [*state["half_normals"][:3].ravel(), (state["half_normals"] ** 2).mean()]
-    return found
+        found += [states["half_normals"][:, :3], (states["half_normals"] ** 2).mean((1, 2))]
+    return np.column_stack([each.reshape(len(draw), -1) for each in found])
 
 
 def successive_draws(case, sweep, count, rng):
@@ -52,7 +48,7 @@ def successive_draws(case, sweep, count, rng):
     (_, rows, order), latents = source.chunks[0], chain.rows.latents
     seen, back, draws = ~missing_mask(rows), np.argsort(order), []
     latents.labels[:] = state["z"][order]
-    latents.half_normals[:] = state.get("half_normals", latents.half_normals)[order]
+    latents.extras[:] = state.get("half_normals", latents.extras)[order]
     for _ in range(count):
         numbers, levels = case.draw_rows(state, rng)
         latents.completed[:] = ((numbers - layout.center) / layout.scale)[order]
@@ -63,17 +59,17 @@ def successive_draws(case, sweep, count, rng):
             )
         latents.codes[:] = rows.codes
         sweep(chain)
-        state = {name: value for name, (_, value) in mixture.export(chain.params).items()}
-        state |= {"z": latents.labels[back], "half_normals": latents.half_normals[back]}
-        draws.append(features(case, state))
-    return np.array(draws, float)
+        state = {name: value.copy() for name, (_, value) in mixture.export(chain.params).items()}
+        state |= {"z": latents.labels[back], "half_normals": latents.extras[back]}
+        draws.append(state)
+    return {name: np.array([state[name] for state in draws]) for name in state}
 
 
 def largest_score(case, sweep, count=SWEEPS):
     """As a share of its limit."""
     rng = np.random.default_rng(0)
-    prior = np.array([features(case, state) for state in case.draw_prior(rng, PRIOR_DRAWS)], float)
-    chain = successive_draws(case, sweep, count, rng)
+    prior = features(case, case.draw_priors(rng, PRIOR_DRAWS))
+    chain = features(case, successive_draws(case, sweep, count, rng))
     scores = z_scores(prior.reshape(2, -1, prior.shape[1]), chain.reshape(2, -1, chain.shape[1]))
     return np.abs(scores).max() / z_limit(len(scores))
 
@@ -85,7 +81,7 @@ def one_sweep(chain):
 def run_block(chain, block, stats=None):
     latents = chain.rows.latents
     stats = stats or chain.mixture.family.statistics(chain.params, latents)
-    block.update(Sweep(chain.params, stats, latents, chain.rng))
+    block.update(Sweep(chain.params, chain.flat, stats, latents, chain.rng))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -105,6 +101,17 @@ def test_metropolis_moves_keep_it_when_they_dominate(name):
     assert largest_score(CASES[name], sweep, SWEEPS * 2 // 3) < 1
 
 
+def test_the_large_table_kernel_keeps_it(monkeypatch):
+    monkeypatch.setattr("mixmodels.families.gaussian.family._has_long_runs", lambda rows: True)
+    monkeypatch.delattr("mixmodels.families.gaussian.rows.draw_rows")
+    assert (
+        largest_score(
+            CASES["conjugate with a category"], lambda chain: chain.advance_by_blocks([-1])
+        )
+        < 1
+    )
+
+
 def test_it_rejects_a_wrong_conditional():
     def half_a_row_too_many(chain):
         stats = chain.rows.draw(chain.params, chain.rng)
@@ -119,7 +126,7 @@ def test_it_rejects_sorting_the_sticks_by_weight():
     def sorted_sweep(chain):
         one_sweep(chain)
         order = np.argsort(-chain.params["log_weights"])
-        for name, value in permute_components(chain.params, order).items():
+        for name, value in chain.mixture.permute(chain.params, order).items():
             chain.params[name][:] = value
         chain.rows.latents.labels[:] = np.argsort(order)[chain.rows.latents.labels]
 

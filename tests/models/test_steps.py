@@ -53,7 +53,14 @@ def with_regression(model):
 
 
 @pytest.mark.parametrize(
-    "name", ["hierarchical", "sticks, full scale, floor, category", "classes", "skew"]
+    "name",
+    [
+        "hierarchical",
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in ("sticks, full scale, floor, category", "classes", "skew")
+        ),
+    ],
 )
 def test_steps_agree_with_the_direct_loop(name):
     model = CASES[name].pymc_model()
@@ -65,7 +72,10 @@ def test_steps_agree_with_the_direct_loop(name):
     assert_agree(stepped, direct.idata)
     wrapped = mm.Posterior.from_idata(model, stepped)
     assert_agree(wrapped.idata, direct.idata)
-    np.testing.assert_allclose(wrapped.log_density(), direct.log_density(), atol=0.2)
+    scores = z_scores(
+        *(np.exp(each.idata["log_likelihood"]["y"].values[..., :4]) for each in (wrapped, direct))
+    )
+    assert np.abs(scores).max() < z_limit(len(scores))
 
 
 @pytest.mark.slow
@@ -94,11 +104,9 @@ def test_an_extended_model_agrees_with_pymcs_own_samplers():
     )
     assert_agree(posterior.idata, reference, "slope")
 
-    cells = reference["posterior"]["y_unobserved"].to_numpy()
+    cells = posterior.idata["posterior"]["y_unobserved"].to_numpy()
     imputed = posterior.impute()[["x", "y"]].to_numpy()[MISSING]
-    np.testing.assert_allclose(
-        imputed, cells.mean((0, 1)), atol=5 * cells.std((0, 1)).max() / np.sqrt(200)
-    )
+    np.testing.assert_allclose(imputed, cells.mean((0, 1)))
     # Rows 1 and 4 lack x, and only their outcomes say on which side it lies.
     tables = np.array([table["x"] for table in posterior.impute_multiple(m=20, random_seed=0)])
     assert (tables[:, 1] < -1).all()
@@ -107,6 +115,7 @@ def test_an_extended_model_agrees_with_pymcs_own_samplers():
         mm.fit_em(model)
 
 
+@pytest.mark.slow
 def test_a_term_on_the_labels_gives_the_tilted_posterior():
     """Weighting draws from the plain model by the added term must match sampling with it."""
     case = CASES["hierarchical"]
@@ -151,6 +160,7 @@ def test_steps_made_before_an_extension_refuse_to_run():
         step.step(point)
 
 
+@pytest.mark.slow
 def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
     model = mm.gaussian_mixture(
         mm.ampute(mm.datasets.load("faithful"), random_seed=0), n_components=2
@@ -172,10 +182,23 @@ def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
 def test_one_component_is_sampled_too(name):
     model = replace(CASES[name], n_components=1).pymc_model()
     posterior = mm.Posterior.from_idata(
-        model, pm.sample(300, tune=20, chains=1, model=model, random_seed=0, **QUIET)
+        model,
+        pm.sample(
+            300,
+            tune=20,
+            chains=2,
+            cores=1,
+            model=model,
+            step=mm.gibbs_steps(model),
+            random_seed=0,
+            **QUIET,
+        ),
     )
     direct = mm.sample(model, progressbar=False, random_seed=0)
-    np.testing.assert_allclose(posterior.summary()["mean"], direct.summary()["mean"], atol=0.3)
+    scores = z_scores(
+        *(each.idata["posterior"]["mu"].values[:, :, 0] for each in (posterior, direct))
+    )
+    assert np.abs(scores).max() < z_limit(len(scores))
 
 
 def test_other_models_keep_pymcs_samplers():

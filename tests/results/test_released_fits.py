@@ -17,8 +17,12 @@ def test_every_model_has_both_kinds_of_fit():
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_released_fit_gives_its_recorded_answers(path):
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_released_fit_gives_its_recorded_answers(path, saved_again, tmp_path):
     fit, expected = mm.load(path), json.loads(path.with_suffix(".json").read_text())
+    if saved_again:
+        fit.save(tmp_path / "again.nc")
+        fit = mm.load(tmp_path / "again.nc")
     filled = fit.impute()
     pd.testing.assert_frame_equal(
         filled.head(5), pd.DataFrame(expected["impute"]), check_dtype=False
@@ -28,3 +32,4 @@ def test_a_released_fit_gives_its_recorded_answers(path):
     assert fit.impute_multiple(m=2)[0].shape == filled.shape
     if isinstance(fit, mm.Posterior):
         assert "y_unobserved" in fit.idata["posterior"]
+        assert ("half_normals" in fit.idata["posterior"]) == ("skew" in path.stem)

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import mixmodels as mm
-from mixmodels.tables.kinds import detect_kind
+from mixmodels.tables.detection import detect_kind
 from tests.example_tables import ROWS, TABLES, clusters
 
 pytestmark = pytest.mark.filterwarnings("error")

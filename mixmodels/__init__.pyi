@@ -1,0 +1,33 @@
+from . import datasets as datasets
+from . import plots as plots
+from . import sklearn as sklearn
+from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
+from .errors import FitWarning as FitWarning
+from .families.skew_normal.family import SkewNormalPrior as SkewNormalPrior
+from .files import read_table as read_table
+from .fitting import fit_em as fit_em
+from .fitting import load as load
+from .fitting import sample as sample
+from .imputation.imputer import impute as impute
+from .imputation.imputer import impute_multiple as impute_multiple
+from .inference.specification import specify as specify
+from .mixtures.priors import HierarchicalPrior as HierarchicalPrior
+from .mixtures.priors import NormalInverseWishartPrior as NormalInverseWishartPrior
+from .mixtures.priors import StickBreakingPrior as StickBreakingPrior
+from .models.factories import class_conditional as class_conditional
+from .models.factories import cluster_weighted as cluster_weighted
+from .models.factories import gaussian_mixture as gaussian_mixture
+from .models.factories import skew_normal_mixture as skew_normal_mixture
+from .models.steps import gibbs_steps as gibbs_steps
+from .results.divergence import kl_divergence as kl_divergence
+from .results.estimate import Estimate as Estimate
+from .results.imputations import Imputations as Imputations
+from .results.labels import relabel as relabel
+from .results.mpsrf import mpsrf as mpsrf
+from .results.posterior import Posterior as Posterior
+from .selection import bootstrap_test as bootstrap_test
+from .selection import select as select
+from .tables.amputation import ampute as ampute
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The families of components, each whole in its folder, and the catalogue of models."""

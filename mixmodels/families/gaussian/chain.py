@@ -1,0 +1,47 @@
+"""Many Gibbs sweeps in one call. On a small table Python would cost more than the sweep."""
+
+import numpy as np
+
+from mixmodels.families.gaussian.conditionals import GaussianState, conditional_scatter, draw_means
+from mixmodels.families.gaussian.rows import draw_rows
+from mixmodels.families.gaussian.split_merge import split_or_merge
+from mixmodels.kernels.compiler import kernel
+from mixmodels.kernels.trace import Run, record
+from mixmodels.mixtures.kernels.covariances import (
+    ComponentPrior,
+    draw_covariances,
+    draw_shared_scale,
+)
+from mixmodels.mixtures.kernels.discrete import (
+    DiscretePrior,
+    draw_concentration,
+    draw_levels,
+    draw_weights,
+)
+from mixmodels.mixtures.kernels.sticks import reorder
+
+
+@kernel
+def run_sweeps(
+    run: Run,
+    state: GaussianState,
+    prior: ComponentPrior,
+    law: DiscretePrior,
+    rng: np.random.Generator,
+) -> None:
+    """`state` is made of views of `run.flat`. The blocks run in the order of `Mixture.blocks`."""
+    rows, latents, flat, owned, trace, slots = run
+    log_weights, log_levels, concentration, mu, cov, shared_scale = state
+    for slot in slots:
+        stats = draw_rows(rows, state, latents, rng)
+        record(trace, slot, flat, stats, latents)
+        count, level_counts = stats.count, stats.level_counts
+        draw_weights(count, level_counts, log_weights, log_levels, concentration, law, rng)
+        draw_concentration(log_weights, concentration, law, rng)
+        draw_levels(level_counts, log_levels, law, rng)
+        draw_means(stats, mu, cov, prior, rng)
+        scatter = conditional_scatter(stats, mu, shared_scale, prior)
+        draw_covariances(count, scatter, cov, prior, rng)
+        draw_shared_scale(cov, shared_scale, prior, rng)
+        split_or_merge(latents, count, state, prior, law, rng)
+        reorder(latents.labels, count, flat, owned, log_weights, concentration, law, rng)

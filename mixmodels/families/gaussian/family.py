@@ -1,0 +1,106 @@
+"""The family of normal components."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.families.gaussian import chain, conditionals, runs, split_merge
+from mixmodels.families.gaussian import rows as mixed_rows
+from mixmodels.families.gaussian.conditionals import GaussianState
+from mixmodels.kernels.lanes import WIDTH
+from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.kernels.trace import Run
+from mixmodels.mixtures.covariance_families import CODES, count_parameters
+from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
+from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX, Space, Variable
+from mixmodels.mixtures.kernels.covariances import draw_covariances
+from mixmodels.mixtures.kernels.discrete import DiscretePrior
+from mixmodels.mixtures.parts import Block, Objective, Sweep
+from mixmodels.tables.patterns import LONG_RUN, SMALL_TABLE
+
+
+def _has_long_runs(rows: Rows) -> bool:
+    """A small table would not repay compiling a second kernel."""
+    return len(rows.values) > max(SMALL_TABLE, LONG_RUN * len(rows.n_missing))
+
+
+class GaussianFamily(InverseWishartFamily):
+    graph = "mixmodels.families.gaussian.graph:rows"
+    centre, matrix, covariance_codes = "mu", "cov", CODES
+    parameters = (
+        Variable("mu", COMPONENT_COLUMN, power=1, located=True),
+        Variable("cov", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
+        SHARED_SCALE,
+    )
+
+    def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
+        return {"mu": mu, "cov": cov}
+
+    def expect(self, rows: Rows, params: Parameters) -> Statistics:
+        kernels = runs if _has_long_runs(rows) else mixed_rows
+        return kernels.expected_statistics(rows, GaussianState(**params))
+
+    def draw_rows(
+        self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
+        kernels = runs if _has_long_runs(rows) else mixed_rows
+        return kernels.draw_rows(rows, GaussianState(**params), latents, rng)
+
+    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+        mu, n_levels = params["mu"], len(params["log_levels"])
+        return labelled_statistics(latents.completed, latents.codes, latents.labels, mu, n_levels)
+
+    def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
+        mixed_rows.predict_rows(rows, GaussianState(**params), bounds, out)
+
+    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
+        return params["mu"][latents.labels], params["cov"]
+
+    def row_cost(self, exact: bool) -> float:
+        return -(-self.n_components // WIDTH) * WIDTH * (self.layout.size**2 + 60)
+
+    def run_chain(
+        self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
+    ) -> None:
+        chain.run_sweeps(run, GaussianState(**params), self.prior, law, rng)
+
+    def split_or_merge(self, sweep: Sweep, law: DiscretePrior) -> None:
+        state, count = GaussianState(**sweep.params), sweep.stats.count
+        split_merge.split_or_merge(sweep.latents, count, state, self.prior, law, sweep.rng)
+
+    def _draw_means(self, sweep: Sweep) -> None:
+        params = sweep.params
+        conditionals.draw_means(sweep.stats, params["mu"], params["cov"], self.prior, sweep.rng)
+
+    def _draw_covariances(self, sweep: Sweep) -> None:
+        params, stats, prior = sweep.params, sweep.stats, self.prior
+        scatter = conditionals.conditional_scatter(
+            stats, params["mu"], params["shared_scale"], prior
+        )
+        draw_covariances(stats.count, scatter, params["cov"], prior, sweep.rng)
+
+    def blocks(self) -> Iterator[Block]:
+        yield Block("means", ("mu",), self._draw_means)
+        yield Block("covariances", ("cov",), self._draw_covariances)
+        yield from self.scale_blocks()
+
+    def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
+        prior, scale = self.prior, params["shared_scale"]
+        if not objective.use_prior:
+            prior, scale = prior._replace(shrinkage=1e-100), np.zeros_like(scale)
+        still = np.zeros_like(stats.center)
+        params["mu"] = conditionals.conditional_means(stats, params["cov"], prior, still)
+        scatter = conditionals.conditional_scatter(stats, params["mu"], scale, prior)
+        return self.maximise_matrices(scatter, stats.count, params, objective)
+
+    def log_prior(self, params: Parameters) -> float:
+        gap, precision = params["mu"] - self.prior.mean, np.linalg.inv(params["cov"])
+        distance = self.prior.shrinkage * np.einsum("ki,kij,kj->", gap, precision, gap)
+        distance += (gap**2 * self.prior.mean_precision).sum()
+        return self.log_prior_of_matrices(params, precision) - distance / 2
+
+    def n_parameters(self, objective: Objective) -> int:
+        p = self.layout.size
+        return self.n_components * p + count_parameters(objective.covariance, self.n_components, p)

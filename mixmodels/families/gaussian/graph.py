@@ -1,0 +1,7 @@
+"""Normal components in PyMC. The shared priors on `mu` and `cov` are all that they need."""
+
+from typing import Any
+
+
+def rows(family: Any, model: Any) -> tuple[Any, Any]:
+    return lambda labels, new: model["mu"][labels], model["cov"]

@@ -1,0 +1,1 @@
+"""Skew-normal components."""

@@ -1,0 +1,57 @@
+"""Many skew-normal sweeps in one call. They mix slowly, so a run makes many for each draw."""
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.families.skew_normal.conditionals import (
+    draw_regression,
+    error_scatter,
+    move_skewness,
+    skew_statistics,
+)
+from mixmodels.families.skew_normal.patterns import SkewState
+from mixmodels.families.skew_normal.rows import draw_rows
+from mixmodels.kernels.compiler import kernel
+from mixmodels.kernels.records import Predictions
+from mixmodels.kernels.trace import Run, record
+from mixmodels.mixtures.kernels.covariances import (
+    ComponentPrior,
+    draw_covariances,
+    draw_shared_scale,
+)
+from mixmodels.mixtures.kernels.discrete import (
+    DiscretePrior,
+    draw_concentration,
+    draw_levels,
+    draw_weights,
+)
+from mixmodels.mixtures.kernels.sticks import reorder
+
+
+@kernel
+def run_sweeps(
+    run: Run,
+    state: SkewState,
+    prior: ComponentPrior,
+    skew_precision: Array,
+    law: DiscretePrior,
+    rng: np.random.Generator,
+) -> None:
+    """`state` is made of views of `run.flat`. The blocks run in the order of `Mixture.blocks`."""
+    rows, latents, flat, owned, trace, slots = run
+    log_weights, log_levels, concentration, location, skew, scale, shared_scale = state
+    empty = np.zeros((0, 0))
+    for slot in slots:
+        draw_rows(rows, state, latents, empty, Predictions(np.zeros(0), empty, empty), rng)
+        stats = skew_statistics(state, latents)
+        record(trace, slot, flat, stats, latents)
+        count, level_counts = stats.count, stats.level_counts
+        draw_weights(count, level_counts, log_weights, log_levels, concentration, law, rng)
+        draw_concentration(log_weights, concentration, law, rng)
+        draw_levels(level_counts, log_levels, law, rng)
+        draw_regression(stats, state, prior, skew_precision, rng)
+        scatter = error_scatter(stats, location, skew, shared_scale)
+        draw_covariances(count, scatter, scale, prior, rng)
+        draw_shared_scale(scale, shared_scale, prior, rng)
+        move_skewness(latents, state, prior, skew_precision, rng)
+        reorder(latents.labels, count, flat, owned, log_weights, concentration, law, rng)

@@ -1,0 +1,228 @@
+"""The family of Sahu, Dey and Branco's (2003) skew normals, with one latent for each column."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.families.skew_normal import chain, conditionals, exact
+from mixmodels.families.skew_normal.patterns import (
+    HALF_NORMAL_MEAN,
+    HALF_NORMAL_VARIANCE,
+    SkewState,
+)
+from mixmodels.families.skew_normal.rows import draw_rows
+from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION
+from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.kernels.trace import Run
+from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
+from mixmodels.mixtures.declarations import (
+    COMPONENT_COLUMN,
+    COMPONENT_MATRIX,
+    Space,
+    Variable,
+    Variables,
+)
+from mixmodels.mixtures.kernels.covariances import draw_covariances
+from mixmodels.mixtures.kernels.discrete import DiscretePrior
+from mixmodels.mixtures.parts import Block, Objective, Sweep
+from mixmodels.mixtures.priors import HierarchicalPrior, PerColumn, Prior
+from mixmodels.tables.layout import Layout
+
+_NO_BOUNDS = np.zeros((0, 2))
+_NO_PREDICTIONS = Predictions(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkewNormalPrior(HierarchicalPrior):
+    """The hierarchical prior on locations and scale matrices, with normal skewness about zero.
+
+    Parameters
+    ----------
+    skew_sd : float or sequence, optional
+        The spread of each skewness parameter. Default: the column's standard deviation.
+    mean, variance, df, min_variance, level_count, weight_count, mean_sd, scale_df
+        As in `HierarchicalPrior`.
+
+    Examples
+    --------
+    >>> data, prior = mm.datasets.load("faithful"), mm.SkewNormalPrior(skew_sd=[0.5, 5])
+    >>> mm.specify(data, "skew_normal_mixture", n_components=2, prior=prior)
+    <skew_normal_mixture: 2 components, 272 rows>
+    """
+
+    skew_sd: PerColumn = None
+
+
+def moments(params: Any, size: int) -> tuple[Any, Any]:
+    """Each component's mean and covariance, from arrays or from PyMC's variables."""
+    extra = HALF_NORMAL_VARIANCE * params["skew"][..., None] ** 2 * np.eye(size)
+    return params["location"] + HALF_NORMAL_MEAN * params["skew"], params["scale"] + extra
+
+
+def _error_scatter(stats: Statistics, params: Parameters, shared_scale: Array) -> Array:
+    return conditionals.error_scatter(stats, params["location"], params["skew"], shared_scale)
+
+
+@dataclass(frozen=True, eq=False)
+class SkewNormalFamily(InverseWishartFamily):
+    skew_precision: Array
+
+    graph = "mixmodels.families.skew_normal.graph:rows"
+    centre, matrix, summarised = "location", "scale", ("skew",)
+    parameters = (
+        Variable("location", COMPONENT_COLUMN, power=1, located=True),
+        Variable("scale", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
+        Variable("skew", COMPONENT_COLUMN, power=1),
+        SHARED_SCALE,
+    )
+    latents = (Variable("half_normals", ("row", "column"), start=0.8),)
+    # The supremum is often at a singular scale, which EM nears ever more slowly.
+    default_tol = 1e-7
+    most_sweeps_per_draw = 15
+    max_exact_columns, max_cheap_columns = MAX_DIMENSION, 3
+
+    @classmethod
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+        skew_precision = prior.per_column("skew_sd", layout.scale, 1.0) ** -2
+        own, correlation = prior.components(layout, n_components), np.eye(layout.size)
+        return cls(layout, n_components, own, correlation, skew_precision)
+
+    def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
+        """The skewness takes 60% of the most variance that it could. EM is slow to leave zero."""
+        alone = 1 / np.einsum("kii->ki", np.linalg.inv(cov))
+        room = np.linalg.eigvalsh(cov / np.sqrt(alone[:, :, None] * alone[:, None, :]))[:, :1]
+        taken = 0.6 * room * alone
+        skew = np.where(lean < 0, -1.0, 1.0) * np.sqrt(taken / HALF_NORMAL_VARIANCE)
+        scale = cov - taken[:, :, None] * np.eye(mu.shape[1])
+        return {"location": mu - HALF_NORMAL_MEAN * skew, "skew": skew, "scale": scale}
+
+    def neighbours(self, params: Parameters) -> Iterator[Parameters]:
+        """Each skewness reversed in turn, at the same means and covariances."""
+        for index in np.ndindex(params["skew"].shape):
+            lean = params["skew"].copy()
+            lean[index] *= -1
+            fresh, start = self.from_moments(*moments(params, self.layout.size), lean), dict(params)
+            chosen = np.arange(self.n_components) == index[0]
+            for name in ("location", "skew", "scale"):
+                start[name] = np.where(chosen, fresh[name].T, params[name].T).T.copy()
+            self.repair(start)
+            yield start
+
+    def _integrate(
+        self, rows: Rows, params: Parameters, bounds: Array, out: Predictions
+    ) -> Statistics:
+        center = np.concatenate([params["location"], params["skew"]], axis=1)
+        return exact.expected_statistics(rows, SkewState(**params), center, bounds, out)
+
+    def expect(self, rows: Rows, params: Parameters) -> Statistics:
+        return self._integrate(rows, params, _NO_BOUNDS, _NO_PREDICTIONS)
+
+    def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
+        self._integrate(rows, params, bounds, out)
+
+    def predict_by_sampling(
+        self,
+        rows: Rows,
+        params: Parameters,
+        bounds: Array,
+        out: Predictions,
+        latents: Latents,
+        rng: np.random.Generator,
+    ) -> None:
+        draw_rows(rows, SkewState(**params), latents, bounds, out, rng)
+
+    def draw_rows(
+        self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
+        self.predict_by_sampling(rows, params, _NO_BOUNDS, _NO_PREDICTIONS, latents, rng)
+        return self.statistics(params, latents._replace(codes=rows.codes))
+
+    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+        return conditionals.skew_statistics(SkewState(**params), latents)
+
+    def run_chain(
+        self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
+    ) -> None:
+        chain.run_sweeps(run, SkewState(**params), self.prior, self.skew_precision, law, rng)
+
+    def row_cost(self, exact: bool) -> float:
+        if not exact:
+            return super().row_cost(exact)
+        p = self.layout.size
+        return self.n_components * (1e4 if p <= self.max_cheap_columns else 5e5 * p)
+
+    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
+        location, skew = params["location"][latents.labels], params["skew"][latents.labels]
+        return location + skew * latents.extras, params["scale"]
+
+    def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
+        latents.extras[:] = np.abs(rng.standard_normal(latents.extras.shape))
+
+    def _draw_regression(self, sweep: Sweep) -> None:
+        state, priors = SkewState(**sweep.params), (self.prior, self.skew_precision)
+        conditionals.draw_regression(sweep.stats, state, *priors, sweep.rng)
+
+    def _draw_scales(self, sweep: Sweep) -> None:
+        params, stats = sweep.params, sweep.stats
+        scatter = _error_scatter(stats, params, params["shared_scale"])
+        draw_covariances(stats.count, scatter, params["scale"], self.prior, sweep.rng)
+
+    def _move_skewness(self, sweep: Sweep) -> None:
+        if len(sweep.latents.labels):  # it needs the rows themselves, which a cluster holds
+            conditionals.move_skewness(
+                sweep.latents, SkewState(**sweep.params), self.prior, self.skew_precision, sweep.rng
+            )
+
+    def blocks(self) -> Iterator[Block]:
+        yield Block("location_and_skew", ("location", "skew"), self._draw_regression)
+        yield Block("covariances", ("scale",), self._draw_scales)
+        yield from self.scale_blocks()
+        moved = ("skew", "location", "scale", "half_normals")
+        yield Block("skew_moves", moved, self._move_skewness)
+
+    def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
+        """The paper's M-step, but with location and skew maximised together."""
+        still, weight = np.zeros_like(stats.center), 1.0 if objective.use_prior else 1e-100
+        prior = self.prior._replace(mean_precision=weight * self.prior.mean_precision)
+        params.update(location=params["location"].copy(), skew=params["skew"].copy())
+        state, skew_precision = SkewState(**params), weight * self.skew_precision
+        conditionals.set_regression(stats, state, prior, skew_precision, still)
+        scatter = _error_scatter(stats, params, objective.use_prior * params["shared_scale"])
+        if not objective.use_prior:
+            # Parameter expansion (Liu, Rubin and Wu 1998): fit the latents' scale, then fold it in.
+            squares = np.einsum("kii->ki", stats.scatter)[:, still.shape[1] // 2 :]
+            params["skew"] *= np.sqrt((squares + 1e-100) / (stats.count[:, None] + 1e-100))
+        if not self.maximise_matrices(scatter, stats.count, params, objective):
+            return False
+        # A scale at its floor is no collapse while the skewness keeps the component wide.
+        return not self.above_floor(moments(params, self.layout.size)[1] / 4)
+
+    def caveat(self, params: Parameters) -> str | None:
+        shares = np.linalg.eigvals(
+            np.linalg.solve(moments(params, self.layout.size)[1], params["scale"])
+        ).real
+        singular = np.flatnonzero(shares.min(axis=1) < 0.01).tolist()
+        if not singular:
+            return None
+        return (
+            f"The optimum lies at or near a singular scale matrix (components {singular}): in some "
+            "direction the skewness explains over 99% of the variance. The fit is finite and its "
+            "imputations hold, but `scale` is on its boundary. method='map' stays inside."
+        )
+
+    def log_prior(self, params: Parameters) -> float:
+        distance = ((params["location"] - self.prior.mean) ** 2 * self.prior.mean_precision).sum()
+        distance += (params["skew"] ** 2 * self.skew_precision).sum()
+        return self.log_prior_of_matrices(params, np.linalg.inv(params["scale"])) - distance / 2
+
+    def n_parameters(self, objective: Objective) -> int:
+        p = self.layout.size
+        return self.n_components * (2 * p + p * (p + 1) // 2)
+
+    def export(self, params: Parameters) -> Variables:
+        variables = super().export(params)
+        mu, cov = moments({name: value for name, (_, value) in variables.items()}, self.layout.size)
+        return {"mu": (COMPONENT_COLUMN, mu), "cov": (COMPONENT_MATRIX, cov)} | variables

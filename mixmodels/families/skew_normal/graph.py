@@ -1,0 +1,25 @@
+"""Skew-normal components in PyMC, beyond the shared priors on `location` and `scale`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from mixmodels.families.skew_normal.family import SkewNormalFamily, moments
+from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX
+
+
+def rows(family: SkewNormalFamily, model: Any) -> tuple[Any, Any]:
+    skew_sd = family.layout.scale / np.sqrt(family.skew_precision)
+    skew = pm.Normal("skew", 0.0, skew_sd, dims=COMPONENT_COLUMN)
+    mu, cov = moments(model, family.layout.size)
+    pm.Deterministic("mu", mu, dims=COMPONENT_COLUMN)
+    pm.Deterministic("cov", cov, dims=COMPONENT_MATRIX)
+    half_normals = pm.HalfNormal("half_normals", dims=("row", "column"))
+
+    def means(labels: Any, new: bool) -> Any:
+        shape = len(model.coords["row"]), family.layout.size
+        latents = pm.HalfNormal.dist(shape=shape) if new else half_normals
+        return model["location"][labels] + skew[labels] * latents
+
+    return means, model["scale"]

@@ -1,0 +1,83 @@
+"""Tell the format of an input from its content, and of an output from its name."""
+
+import os
+from pathlib import Path
+
+from mixmodels.errors import DataError
+from mixmodels.files import limits
+
+FilePath = str | os.PathLike[str]
+
+SUFFIXES = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".txt": "text",
+    ".xlsx": "xlsx",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+}
+_FOREIGN_SIGNATURES = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\xfd7zXZ": "compressed with xz",
+    b"%PDF-": "a PDF document",
+}
+
+
+def input_format(path: Path) -> str:
+    """Return "xlsx", "parquet" or "text", or refuse a file that cannot be any of them."""
+    if path.is_dir():
+        raise DataError("This is a folder. Name a CSV, TSV, xlsx or Parquet file.")
+    if not path.exists():
+        raise DataError("There is no such file. Check the name and the folder.")
+    if not path.is_file():
+        raise DataError("This is a pipe or a device. Save the table to a file first.")
+    limits.check_limit(path.stat().st_size, limits.MAX_BYTES, "bytes")
+    with path.open("rb") as file:
+        start = file.read(8)
+    if not start:
+        raise DataError("The file is empty. Export the table again.")
+    for signature, kind in _FOREIGN_SIGNATURES.items():
+        if start.startswith(signature):
+            raise DataError(f"The file is {kind}. Save the table as plain CSV, xlsx or Parquet.")
+    if start.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    # A header may begin with "PAR1" too, but no control character follows it there.
+    if start.startswith(b"PAR1\x15"):
+        return "parquet"
+    named = SUFFIXES.get(path.suffix.lower())
+    return named if named in ("xlsx", "parquet") else "text"
+
+
+def output_format(input_path: Path, output_path: Path) -> str | None:
+    """Return the format that the output's suffix asks for, or `None` for that of the input."""
+    suffix = output_path.suffix.lower()
+    if suffix == input_path.suffix.lower():
+        return None
+    if suffix not in SUFFIXES:
+        raise DataError(
+            f"Cannot tell which format to give {output_path}. "
+            "End its name with .csv, .tsv, .xlsx or .parquet."
+        )
+    return SUFFIXES[suffix]
+
+
+def check_output(input_path: FilePath, output_path: FilePath, overwrite: bool) -> None:
+    """Raise `DataError` if the output cannot be written, or would replace the input unasked."""
+    source, target = Path(input_path).expanduser(), Path(output_path).expanduser()
+    folder = Path(os.path.realpath(target)).parent
+    try:
+        if target.exists() and not target.is_file():
+            raise DataError(f"The output {target} is a folder or a device. Name a file.")
+        if not folder.is_dir():
+            raise DataError(f"The folder of {target} does not exist. Create it, or name another.")
+        if not overwrite and source.exists() and target.exists() and target.samefile(source):
+            raise DataError(
+                f"The output {target} is the input file. Name another, or pass --overwrite."
+            )
+    except OSError as error:
+        raise DataError(f"Cannot write {target}: {error.strerror}. Name another file.") from error
+    if not os.access(folder, os.W_OK):
+        raise DataError(f"The folder of {target} is not writable. Name another.")
+    output_format(source, target)

@@ -1,0 +1,85 @@
+"""Turn a grid of cells into a typed table."""
+
+import unicodedata
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixmodels.errors import DataError
+from mixmodels.files.columns import TextColumn, classify, map_non_ascii
+from mixmodels.files.grid import Grid
+from mixmodels.files.numerals import find_decimal_mark, parse_numbers
+from mixmodels.files.options import ReadOptions, flag
+from mixmodels.files.outline import Outline, find_outline
+from mixmodels.files.totals import refuse_totals
+
+
+@dataclass(frozen=True)
+class ParsedGrid:
+    """A table, where it lies in its grid, and the decimal mark of its numbers."""
+
+    frame: pd.DataFrame
+    outline: Outline
+    decimal: str
+
+
+def parse_grid(
+    grid: Grid, delimiter: str | None, options: ReadOptions, notes: list[str]
+) -> ParsedGrid:
+    outline = find_outline(grid, options, notes)
+    check_text_columns(outline.names, options)
+    lines = grid.lines[outline.rows]
+    columns = [
+        classify(
+            name, grid.column(outline.rows, i), lines, _stored(grid, outline, i), options, notes
+        )
+        for i, name in zip(outline.columns, outline.names, strict=True)
+    ]
+    decimal = find_decimal_mark([c for c in columns if c.kind == "number"], delimiter, options)
+    values = [_values(column, decimal, options, notes) for column in columns]
+    numbers = [array for array in values if isinstance(array, np.ndarray)]
+    refuse_totals([c for c in columns if c.kind == "text"], numbers, lines, options)
+    return ParsedGrid(assemble(values, outline.names), outline, decimal)
+
+
+def check_text_columns(names: list[str], options: ReadOptions) -> None:
+    for name in options.text:
+        if name not in names:
+            raise DataError(
+                f"There is no column for {flag('text', name)}. "
+                f"The names begin: {', '.join(map(repr, names[:20]))}."
+            )
+
+
+def assemble(values: list[Any], names: list[str]) -> pd.DataFrame:
+    """Build a frame whose column names may repeat."""
+    return pd.DataFrame(dict(enumerate(values))).set_axis(names, axis="columns")
+
+
+def to_series(array: pa.Array) -> pd.Series:
+    return array.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+
+
+def _stored(grid: Grid, outline: Outline, column: int) -> np.ndarray:
+    if grid.stored is None:
+        return np.zeros(len(outline.rows), bool)
+    return grid.stored[grid.positions(outline.rows, column).filled(0)]
+
+
+def _values(
+    column: TextColumn, decimal: str, options: ReadOptions, notes: list[str]
+) -> np.ndarray | pd.Series:
+    if column.kind == "boolean":
+        return to_series(pc.equal(pc.ascii_lower(column.cells), "true"))
+    if column.kind == "number":
+        numbers = parse_numbers(column, decimal, options)
+        if numbers is not None:
+            return numbers
+        notes.append(f"Column {column.name!r} has very long integers, and was read as text.")
+    # An accent may be stored within its letter or after it; both must be the same level.
+    return to_series(map_non_ascii(column.cells, partial(unicodedata.normalize, "NFC")))

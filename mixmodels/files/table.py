@@ -1,0 +1,186 @@
+"""Open a table in any supported format, and write it back filled.
+
+Readers and writers are imported on use, so that the command starts without loading them.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.files.atomic import replace_atomically
+from mixmodels.files.formats import SUFFIXES, FilePath, input_format, output_format
+from mixmodels.files.options import ReadOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mixmodels.files.fills import Fill
+
+_INAPPLICABLE = {
+    "text": ("sheet",),
+    "xlsx": ("encoding", "delimiter"),
+    "parquet": ("encoding", "delimiter", "decimal", "thousands", "header", "sheet", "skip"),
+}
+
+
+class _Source(Protocol):
+    @property
+    def frame(self) -> pd.DataFrame: ...
+
+    def keeps(self, output_format: str) -> bool:
+        """Whether `write` produces that format."""
+
+    def write(self, fills: list[Fill], path: Path) -> None: ...
+
+
+class TableFile:
+    """A table, with enough of its file to write it back in the same form.
+
+    Attributes
+    ----------
+    frame : the table
+    notes : sentences on what was guessed or left out in reading it
+    """
+
+    def __init__(self, path: Path, source: _Source, notes: list[str]) -> None:
+        self._path = path
+        self._source = source
+        # A copy, so that filling it in place does not hide which cells were missing.
+        self.frame = source.frame.copy()
+        self.notes = notes
+
+    def write(self, filled: pd.DataFrame, path: FilePath) -> None:
+        """Write the file to `path` with its missing cells taken from `filled`, by position.
+
+        The table is converted if the suffix of `path` names another format.
+        """
+        from mixmodels.files.export import export
+        from mixmodels.files.fills import apply_fills, find_fills
+
+        source, target = self._source, Path(path)
+        wanted = output_format(self._path, target)
+        binary = (wanted or SUFFIXES.get(target.suffix.lower())) == "parquet"
+        fills = find_fills(source.frame, filled, rounded=not binary)
+        with replace_atomically(target) as temporary:
+            if wanted is None or source.keeps(wanted):
+                source.write(fills, temporary)
+            else:
+                export(apply_fills(source.frame, fills), wanted, temporary)
+
+
+def open_table(path: FilePath, options: ReadOptions | None = None) -> TableFile:
+    """Read a CSV, TSV, xlsx or Parquet file. Any failure is a `DataError`."""
+    location = Path(path).expanduser()
+    notes: list[str] = []
+    try:
+        return TableFile(location, _read(location, options or ReadOptions(), notes), notes)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    except OSError as error:
+        raise DataError(f"{path}: {error.strerror}. Check the name and the permissions.") from error
+    except MemoryError:
+        raise DataError(f"{path}: The table does not fit in memory. Split the file.") from None
+
+
+def _read(path: Path, options: ReadOptions, notes: list[str]) -> _Source:
+    kind = input_format(path)
+    for name in _INAPPLICABLE[kind]:
+        if getattr(options, name) not in (None, ()):
+            raise DataError(f"--{name} ({name}=) does not apply to {kind} files. Leave it out.")
+    if kind == "parquet":
+        from mixmodels.files.parquet import read_parquet
+
+        return read_parquet(path, options)
+
+    from mixmodels.files.delimited import read_delimited
+    from mixmodels.files.parsing import parse_grid
+    from mixmodels.files.sources import SheetSource, TextSource
+
+    if kind == "xlsx":
+        from mixmodels.files.workbook import read_sheet
+
+        sheet = read_sheet(path, options, notes)
+        return SheetSource(sheet, parse_grid(sheet.grid, None, options, notes))
+    text = read_delimited(path, options, notes)
+    return TextSource(text, parse_grid(text.grid, text.delimiter, options, notes))
+
+
+def read_table(
+    path: FilePath,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    na: Sequence[str | float] = (),
+    text: Sequence[str] = (),
+    skip: Sequence[int] = (),
+    keep_empty_rows: bool = False,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or Parquet file, detecting whatever is not given.
+
+    Parameters
+    ----------
+    path : str or path
+    encoding : str, optional
+        A codec such as "cp1252". A byte-order mark takes precedence.
+    delimiter : str, optional
+        The mark between cells, or "tab" or "space".
+    decimal, thousands : str, optional
+        The decimal mark, "." or ",", and the mark between groups of digits.
+    header : int, optional
+        The line with the column names, counted from 1, or 0 if there is none.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by number from 1.
+    na : sequence
+        Further codes for a missing cell. -999 also matches -999.0.
+    text : sequence of str
+        Names of columns to keep as text.
+    skip : sequence of int
+        Lines to leave out of the data, counted from 1.
+    keep_empty_rows : bool
+        Take an empty row among the data for one with every cell missing.
+
+    Returns
+    -------
+    DataFrame
+        Of int64, float64, boolean and text columns. Parquet keeps its own types.
+
+    Raises
+    ------
+    DataError
+        If the file is unreadable or ambiguous. The message names the line and a remedy.
+
+    Warns
+    -----
+    DataWarning
+        For each guess that could be wrong, such as a code page or a title above the header.
+
+    Examples
+    --------
+    >>> mm.datasets.load("airquality").to_csv("air.csv", sep=";", decimal=",", index=False)
+    >>> mm.read_table("air.csv")["Wind"].tolist()[:2]
+    [7.4, 8.0]
+    """
+    options = ReadOptions(
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header=header,
+        sheet=sheet,
+        na=na,
+        text=text,
+        skip=skip,
+        keep_empty_rows=keep_empty_rows,
+    )
+    table = open_table(path, options)
+    for note in table.notes:
+        warnings.warn(f"{path}: {note}", DataWarning, stacklevel=2)
+    return table.frame

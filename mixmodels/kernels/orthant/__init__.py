@@ -1,0 +1,1 @@
+"""Probabilities and moments of a normal vector on the positive orthant."""

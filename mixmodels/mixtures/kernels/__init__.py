@@ -1,0 +1,1 @@
+"""The compiled conditionals that all families share."""

@@ -1,0 +1,130 @@
+"""Questions about the rows of a table, answered from a list of parameter draws."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixmodels.arrays import Array, Parameters
+from mixmodels.inference.prediction import Averages, average, draw_completion
+from mixmodels.inference.sources import chunk_slices
+from mixmodels.inference.threads import map_threads
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.detection import decoded
+from mixmodels.tables.kinds import Cells, Column
+from mixmodels.tables.layout import Layout
+from mixmodels.tables.table import Table
+
+
+def for_each_table(data: Any, function: Callable[[Table, int], Any]) -> Any:
+    """Apply `function(table, number)` now, or lazily to each partition of a Dask table."""
+    if isinstance(data, Table):
+        return function(data, 0)
+    from mixmodels.tables.partitioned import map_lazily
+
+    return map_lazily(data, function)
+
+
+def fill_table(table: Table, layout: Layout, complete: Callable[[Cells, Array], Cells]) -> Any:
+    """The table, in its own type, with gaps set by `complete(some rows, their positions)`."""
+    frame, places = table.frame, layout.locate(table)
+
+    def fill_chunk(span: slice) -> dict[Column, tuple[Array, Array]]:
+        chunk = frame.iloc[span]
+        gaps = {own: decoded(chunk.iloc[:, at]).isna().to_numpy() for own, at in places.items()}
+        rows = np.flatnonzero(np.any(list(gaps.values()), axis=0))
+        cells = complete(layout.encode(chunk, places).take(rows), rows + span.start)
+        positions = (rows + span.start).astype(np.uint32)
+        return {
+            own: (positions[gap[rows]], np.asarray(own.decode(cells))[gap[rows]])
+            for own, gap in gaps.items()
+        }
+
+    chunks = map_threads(fill_chunk, chunk_slices(len(frame)))
+    fills = {}
+    for own, place in places.items():
+        rows, cells = zip(*(chunk.pop(own) for chunk in chunks), strict=True)
+        if sum(map(len, rows)):
+            fills[place] = np.concatenate(rows), np.concatenate(cells)
+    return table.fill(fills)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Holds no rows, so it is cheap to send to a cluster's workers."""
+
+    mixture: Mixture
+    draws: Sequence[Parameters]
+    layout: Layout  # the mixture's, with any limits on imputed numbers
+    exact: bool = True
+
+    def average(self, cells: Cells) -> Averages:
+        # Two halves, whatever the cores, keep the sums' rounding the same everywhere.
+        halves = [self.draws[::2], self.draws[1::2]] if len(self.draws) > 1 else [self.draws]
+        settings = cells, self.layout.truncation, self.exact
+        one, *rest = map_threads(lambda draws: average(self.mixture, draws, *settings), halves)
+        if not rest:
+            return one
+        two, share = rest[0], len(halves[0]) / len(self.draws)
+        return Averages(
+            np.logaddexp(one.log_density + np.log(share), two.log_density + np.log1p(-share)),
+            share * one.responsibilities + (1 - share) * two.responsibilities,
+            share * one.means + (1 - share) * two.means,
+            [share * a + (1 - share) * b for a, b in zip(one.levels, two.levels, strict=True)],
+        )
+
+    def per_row(
+        self, table: Table, answer: Callable[[Cells], Array], hide: Collection[Column] = ()
+    ) -> Array:
+        """`answer` for all rows, with the columns in `hide` taken as missing."""
+        places = {own: at for own, at in self.layout.locate(table).items() if own not in hide}
+
+        def answer_chunk(span: slice) -> Array:
+            return answer(self.layout.encode(table.frame.iloc[span], places))
+
+        return np.concatenate(map_threads(answer_chunk, chunk_slices(len(table.frame))))
+
+    def log_density(self, table: Table, number: int = 0) -> Any:
+        def answer(cells: Cells) -> Array:
+            return self.average(cells).log_density + self.layout.log_jacobian(cells)
+
+        return table.per_row(self.per_row(table, answer))
+
+    def classify(
+        self, table: Table, number: int = 0, hide: Collection[Column] = (), best: bool = False
+    ) -> Any:
+        """Each class's or component's probability, or the `best` of them."""
+        if target := self.mixture.law.target:
+            shares = self.per_row(table, lambda rows: self.average(rows).levels[0], {*hide, target})
+            return as_classes(table, shares, best, target.levels)
+        shares = self.per_row(table, lambda rows: self.average(rows).responsibilities, hide)
+        return as_classes(table, shares, best)
+
+    def impute(self, table: Table, number: int = 0) -> Any:
+        """Conditional means, and each categorical cell's most probable level."""
+
+        def complete(cells: Cells, rows: Array) -> Cells:
+            averages, codes = self.average(cells), cells.codes
+            for column, shares in zip(self.layout.categorical, averages.levels, strict=True):
+                codes[codes[:, column.at] < 0, column.at] = shares.argmax(1) + column.first_code
+            return Cells(averages.means, codes)
+
+        return fill_table(table, self.layout, complete)
+
+    def draw_table(self, table: Table, number: int, seed: int) -> Any:
+        """One random completion, under the first draw."""
+
+        def complete(cells: Cells, rows: Array) -> Cells:
+            rng = np.random.default_rng([seed, number, *rows[:1]])
+            return draw_completion(self.mixture, self.draws[0], cells, self.layout.truncation, rng)
+
+        return fill_table(table, self.layout, complete)
+
+
+def as_classes(table: Table, shares: Array, best: bool, names: pd.Index | None = None) -> Any:
+    names = pd.RangeIndex(shares.shape[1], name="component") if names is None else names
+    return (
+        table.per_row(names.take(shares.argmax(1)).array) if best else table.per_row(shares, names)
+    )

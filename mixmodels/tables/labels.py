@@ -1,0 +1,41 @@
+"""A table's labels, made fit to serve as coordinates."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixmodels.arrays import Array
+
+
+def keyed(labels: Iterable[Hashable]) -> list[tuple[Hashable, int]]:
+    """Each label with the number of its earlier occurrences, which tells duplicates apart."""
+    seen: Counter[Hashable] = Counter()
+    keys = []
+    for label in labels:
+        label = None if pd.isna(label) is True else label  # NaN equals no NaN
+        keys.append((label, seen[label]))
+        seen[label] += 1
+    return keys
+
+
+def plain_labels(labels: Iterable[Hashable]) -> list[Any]:
+    """Labels that xarray and NetCDF can index by: unique, and all text or all integers."""
+    labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    if len(set(labels)) == len(labels) and {type(label) for label in labels} in ({int}, {str}):
+        return labels
+    names = [str(label) for label in labels]
+    while len(set(names)) < len(names):
+        names = [f"{name}.{earlier}" if earlier else str(name) for name, earlier in keyed(names)]
+    return names
+
+
+def row_labels(frame: pd.DataFrame) -> Array:
+    """The `row` coordinate: the index if it can serve as one, and else the positions."""
+    index = frame.index
+    if index.is_unique and index.inferred_type == "string" and not index.hasnans:
+        return index.to_numpy(object)
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuM"
+    return index.to_numpy() if plain and index.is_unique else np.arange(len(index))
