@@ -169,6 +169,25 @@ def gibbs(quick: bool) -> Iterator[Row]:
         )
 
 
+def intervals(quick: bool) -> Iterator[Row]:
+    numbers, labels = clustered_table(2000 if quick else 20_000, 15)
+    ratings = numbers.copy()
+    for column in ratings.T[5:]:
+        column[:] = np.searchsorted(np.quantile(column, [0.1, 0.3, 0.6, 0.85]), column)
+
+    def sweep(table: Array, rate: float, ordinal: Any) -> float:
+        model = mm.specify(mm.ampute(table, rate, random_seed=0), n_components=5, ordinal=ordinal)
+        options: Any = {"draws": 1, "chains": 1, "init": labels, "progressbar": False}
+        return time_per_step(
+            lambda steps: mm.sample(model, tune=steps, **options), 10 if quick else 150
+        )
+
+    for rate in (0.0, 0.2):
+        ours, plain = sweep(ratings, rate, range(5, 15)), sweep(numbers, rate, None)
+        work = f"Gibbs sweep, {len(numbers):,} x (5 numbers, 10 ratings), {rate:.0%} missing"
+        yield _row(work, ours, "15 numbers", plain, 0.1, f"{ours / plain:.1f} times the cost")
+
+
 def effective(quick: bool) -> Iterator[Row]:
     runs = effective_draws.compare(quick)
     peer = min(
@@ -235,7 +254,8 @@ def command(quick: bool) -> Iterator[Row]:
 
 if __name__ == "__main__":
     arguments = parse(
-        __doc__, {part.__name__: part for part in (em, gibbs, effective, imputer, command)}
+        __doc__,
+        {part.__name__: part for part in (em, gibbs, intervals, effective, imputer, command)},
     )
     show(
         "Ratio is the peer's time over ours.",

@@ -14,12 +14,15 @@ import pandas as pd
 from numba.core import event
 
 from mixmodels import __version__
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
 from mixmodels.files import add_read_flags, check_output, open_table, read_options
 from mixmodels.imputation.imputer import fit_imputer
 from mixmodels.results.imputations import draw_imputations
+from mixmodels.tables.detection import holds_limits
 from mixmodels.tables.kinds import Rules
+from mixmodels.tables.limit_text import sides_of, with_decimal_point
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN=LOWER:UPPER",
         help="an end may be empty",
     )
+    add("--keep-censored", action="store_true", help="leave cells such as <0.5 as they are")
     add("--allow-negative", action="store_true", help="even in a column with no negative value")
     add("--allow-fractions", action="store_true", help="even in a column of whole numbers")
     add_read_flags(impute)
@@ -131,6 +135,26 @@ def _account(before: pd.DataFrame, after: pd.DataFrame, left_out: dict[Any, str]
     yield from (f"Left out {label!r}: {reason}." for label, reason in left_out.items())
 
 
+def _censored_columns(
+    frame: pd.DataFrame, decimal: str | None, arguments: argparse.Namespace
+) -> dict[int, Array]:
+    """By position: which cells are limits. Their text is respelled by the file's `decimal` mark."""
+    found, kept_as_text = (
+        {},
+        (*(arguments.categorical or ()), *(arguments.text or ()), arguments.target),
+    )
+    for position, (label, column) in enumerate(frame.items()):
+        if (
+            label not in kept_as_text
+            and label in (arguments.columns or [label])
+            and holds_limits(column)
+        ):
+            found[position] = sides_of(column) != 0
+            if decimal:
+                frame.isetitem(position, with_decimal_point(column, decimal))
+    return found
+
+
 def _impute(arguments: argparse.Namespace) -> None:
     model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
     for path in paths:
@@ -142,18 +166,26 @@ def _impute(arguments: argparse.Namespace) -> None:
     frame = file.frame.copy()
     frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows as people do
     # A column with no value at all is common in spreadsheets, and is carried through.
-    for position in np.flatnonzero(frame.isna().all().to_numpy()):
+    for position in np.flatnonzero(frame.isna().all().to_numpy()).tolist():
         frame.isetitem(position, frame.iloc[:, position].astype(object))
+    censored = _censored_columns(frame, file.decimal, arguments)
     rules = Rules(not arguments.allow_negative, not arguments.allow_fractions)
     rng, bounds = np.random.default_rng(arguments.seed), dict(arguments.bounds or ())
     options = {name: vars(arguments)[name] for name in ("columns", "categorical", "target", "m")}
+    options["censored"] = [frame.columns[position] for position in censored]
     options["n_components"] = arguments.components or (model and MODELS[model].usual_components)
     with _announcing_compilation():
         imputer, rows = fit_imputer(frame, bounds, rules, rng, model=model, **options)
         tables = draw_imputations(imputer, rows, rng) if arguments.m else [imputer.impute(rows)]
     for table, path in zip(tables, paths, strict=True):
+        for position, is_limit in censored.items() if arguments.keep_censored else ():
+            table.isetitem(position, table.iloc[:, position].mask(is_limit))
         file.write(table, path)
     print(*_account(frame, tables[0], imputer.layout.left_out), sep="\n")
+    for position, is_limit in censored.items():
+        verb = "Kept" if arguments.keep_censored else "Filled"
+        how = "as they were" if arguments.keep_censored else "past their limits"
+        print(f"{verb} {is_limit.sum()} censored cells of {frame.columns[position]!r} {how}.")
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
 
 

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from mixmodels.inference.gibbs import run_chains
 from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
+from mixmodels.kernels.records import Rows
 from mixmodels.mixtures.covariance_families import canonical_code
+from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
 from mixmodels.results.fit import fitted_of
@@ -61,10 +64,29 @@ def _given_start(specification: Specification, init: Any) -> Parameters:
     return Starts(mixture, dataset.layout.encode(dataset.table.frame)).from_labels(labels)
 
 
+def _needs_sampling(mixture: Mixture, rows: Rows) -> bool:
+    return not mixture.integrates(rows)
+
+
+def _check_intervals(specification: Specification) -> None:
+    mixture, most = specification.mixture, specification.mixture.family.max_censored_cells
+    if mixture.layout.discrete:
+        cause = f"ordinal= or nominal= columns, such as {mixture.layout.discrete[0].label!r}"
+    elif not most:
+        cause = f"censored= columns in {mixture.name}"
+    elif specification.dataset.source.total(partial(_needs_sampling, mixture)):
+        cause = f"rows with more than {most} censored cells"
+    else:
+        return
+    raise DataError(f"EM has no exact step for {cause}. Use mm.sample, which needs none.")
+
+
 def objective_for(specification: Specification, method: str, covariance: str | None) -> Objective:
     mixture, p = specification.mixture, specification.mixture.layout.size
     if method not in ("ml", "map"):
         raise ValueError(f"method must be 'ml' or 'map', not {method!r}.")
+    if mixture.layout.has_intervals:
+        _check_intervals(specification)
     if not mixture.has_exact_density:
         raise DataError(
             f"EM for {mixture.name} needs exact normal integrals, and is limited to "
@@ -202,7 +224,7 @@ def sample(
         kept = idata.isel(draw=slice(every - 1, None, every)) if every > 1 else idata
         return Posterior.from_idata(model, kept)
 
-    latent_cells = mixture.layout.size * mixture.layout.missing_share + len(mixture.extras.start)
+    latent_cells = np.isnan(dataset.start_rows.values).sum(1).mean() + len(mixture.extras.start)
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
     running = start_chains(specification, chains, draws, rng, given, keep, cores)
     if thin is None:

@@ -26,7 +26,7 @@ from mixmodels.results.estimate import Estimate
 from mixmodels.results.fitted import Fitted
 from mixmodels.tables.detection import decoded
 from mixmodels.tables.kinds import Cells
-from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 _CRITERIA = ("bic", "aic", "icl")
@@ -200,7 +200,7 @@ def _null_statistic(
     layout, frame = model.dataset.layout, model.dataset.table.frame.reset_index(drop=True)
     rows = model.mixture.simulate(null.params, len(frame), rng)
     for column in layout.modelled:
-        drawn = pd.Series(column.decode(Cells(rows.completed, rows.codes)))
+        drawn = pd.Series(column.decode(Cells.plain(rows.completed, rows.codes)))
         frame.isetitem(column.position, drawn.mask(decoded(frame.iloc[:, column.position]).isna()))
     simulated = Specification(model.mixture, Dataset.in_memory(Table.of(frame), layout))
     return _likelihood_ratio(simulated, null.objective, n_init, rng)[0]
@@ -249,6 +249,13 @@ def bootstrap_test(
     model, rng = specification_of(model), np.random.default_rng(random_seed)
     if model.is_extended or not model.dataset.is_in_memory:
         raise ValueError("The bootstrap test needs an unextended model of a table in memory.")
+    if any(
+        getattr(column, "grouping", None) is not None for column in model.dataset.layout.numeric
+    ):
+        raise DataError(
+            "The bootstrap test needs every row's limits, which text gives for the censored rows "
+            "alone. Pass them as censored={column: (lower, upper)}."
+        )
     objective, n_init = objective_for(model, "ml", covariance), check_count("n_init", n_init)
     statistic, null, degenerate = _likelihood_ratio(model, objective, n_init, rng)
     if degenerate:

@@ -36,7 +36,7 @@ from mixmodels.results.predictor import Predictor
 from mixmodels.tables.detection import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
 from mixmodels.tables.kinds import Cells, Rules
 from mixmodels.tables.layout import Bounds
-from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 __all__ = ["GaussianMixture", "MixtureClassifier", "MixtureImputer"]
@@ -351,5 +351,5 @@ class GaussianMixture(DensityMixin, _Estimator):
         drawn = mixture.simulate(params, check_count("n_samples", n_samples), self._rng())
         X = self.means_[drawn.labels]
         for column in mixture.layout.numeric:
-            X[:, column.position] = column.decode(Cells(drawn.completed, drawn.codes))
+            X[:, column.position] = column.decode(Cells.plain(drawn.completed, drawn.codes))
         return X, drawn.labels.astype(np.intp)

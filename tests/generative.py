@@ -20,6 +20,30 @@ N_ROWS = 8
 MISSING = np.array([[0, 0], [1, 0], [0, 1], [0, 0], [1, 1], [0, 0], [0, 1], [0, 0]], bool)
 COLOURS = ["a", "b", None, "c", "a", "b", None, "a"]
 CLASSES = ["no", None, "yes", "yes", "no", None, "no", "yes"]
+INTERVAL_COLUMNS = {
+    "lead": [-0.5, 0.3, None, 2.0, 1.1, -0.9, 0.7, 0.1],
+    "rating": [1, 2, 3, None, 2, 2, 1, None],
+    "job": ["p", "q", "r", "p", None, "q", "p", "r"],
+}
+LEAD_LIMITS = (-0.5, 1.5)
+INTERVAL_OPTIONS = {"censored": {"lead": LEAD_LIMITS}, "ordinal": "rating", "nominal": "job"}
+RATING_EDGES, JOB_CUTS = stats.norm.ppf([0, 2 / 6, 5 / 6, 1]), stats.norm.ppf([4 / 7, 2 / 4])
+
+
+def limits_of(latents):
+    """(rows, 4, 2): what the interval columns would show of `latents` (rows, 4)."""
+    lead, rating, first, second = latents.T
+    limits = np.empty((N_ROWS, 4, 2))
+    low, high = lead <= LEAD_LIMITS[0], lead >= LEAD_LIMITS[1]
+    limits[:, 0], limits[low, 0], limits[high, 0] = lead[:, None], (-np.inf, -0.5), (1.5, np.inf)
+    limits[:, 1] = RATING_EDGES[np.searchsorted(RATING_EDGES, rating)[:, None] + [-1, 0]]
+    for j, latent, cut in ((2, first, JOB_CUTS[0]), (3, second, JOB_CUTS[1])):
+        limits[:, j] = np.where(latent[:, None] > cut, [cut, np.inf], [-np.inf, cut])
+    limits[first > JOB_CUTS[0], 3] = limits[2, 0] = limits[[3, 7], 1] = limits[4, 2:] = (
+        -np.inf,
+        np.inf,
+    )
+    return limits
 
 
 @dataclass(frozen=True)
@@ -29,6 +53,29 @@ class Case:
     n_components: int
     colour: bool = False
     floor: float = 1e-9
+    intervals: bool = False  # adds a censored, an ordinal and a nominal column
+
+    @property
+    def size(self):
+        return 6 if self.intervals else 2
+
+    @property
+    def mean(self):
+        return np.resize(MEAN, self.size)
+
+    @property
+    def variance(self):
+        return np.resize(VARIANCE, self.size)
+
+    @property
+    def df(self):
+        return DF + self.size - 2
+
+    @property
+    def scale_df(self):
+        """A gamma's is raised for the nominal column's two latents, which have no other scale."""
+        anchors = 20 * (np.arange(self.size) > 3) if self.scale == "diagonal" else 0
+        return SCALE_DF + self.size - 2 + anchors
 
     @property
     def conjugate(self):
@@ -44,19 +91,28 @@ class Case:
         return ("location", "scale") if self.skewed else ("mu", "cov")
 
     def prior(self):
-        shared = {"mean": MEAN, "variance": VARIANCE, "df": DF, "level_count": LEVEL_COUNT}
+        shared = {
+            "mean": self.mean,
+            "variance": self.variance,
+            "df": self.df,
+            "level_count": LEVEL_COUNT,
+        }
         shared["min_variance"] = self.floor
         if self.model == "cluster_weighted":
             gamma = {"concentration_shape": GAMMA[0], "concentration_rate": GAMMA[1]}
             return mm.StickBreakingPrior(
-                scale=self.scale, scale_df=SCALE_DF, shrinkage=SHRINKAGE, **gamma, **shared
+                scale=self.scale,
+                scale_df=np.min(self.scale_df),
+                shrinkage=SHRINKAGE,
+                **gamma,
+                **shared,
             )
         shared["weight_count"] = WEIGHT_COUNT
         if self.scale == "fixed":
             return mm.NormalInverseWishartPrior(
                 shrinkage=SHRINKAGE, class_count=CLASS_COUNT, correlation=CORRELATION, **shared
             )
-        shared |= {"mean_sd": MEAN_SD, "scale_df": SCALE_DF}
+        shared |= {"mean_sd": MEAN_SD, "scale_df": self.scale_df}
         return (
             mm.SkewNormalPrior(skew_sd=SKEW_SD, **shared)
             if self.skewed
@@ -66,10 +122,12 @@ class Case:
     def table(self):
         numbers = np.random.default_rng(3).normal(size=MISSING.shape) * [2.0, 1.0] + MEAN
         table = pd.DataFrame(np.where(MISSING, np.nan, numbers), columns=["x", "y"])
+        table = table.assign(**INTERVAL_COLUMNS) if self.intervals else table
         return table.assign(colour=COLOURS, kind=CLASSES)
 
     def options(self):
         options = {"prior": self.prior(), "categorical": ["colour"] if self.colour else None}
+        options |= INTERVAL_OPTIONS if self.intervals else {}
         return options | ({"target": "kind"} if self.model == "class_conditional" else {})
 
     def specification(self):
@@ -83,26 +141,34 @@ class Case:
 
     def _hyperprior(self):
         if self.scale == "full":
-            return stats.wishart(SCALE_DF, np.diag(DF * VARIANCE / SCALE_DF / 2))
-        return stats.gamma(SCALE_DF / 2, scale=2 * DF * VARIANCE / SCALE_DF)
+            return stats.wishart(
+                self.scale_df, np.diag(self.df * self.variance / self.scale_df / 2)
+            )
+        return stats.gamma(self.scale_df / 2, scale=2 * self.df * self.variance / self.scale_df)
 
     def _common_scale(self, state):
         if self.scale == "fixed":
             return DF * np.sqrt(np.outer(VARIANCE, VARIANCE)) * CORRELATION
-        return 2 * state["B"] if self.scale == "full" else state["delta"][..., None] * np.eye(2)
+        return (
+            2 * state["B"]
+            if self.scale == "full"
+            else state["delta"][..., None] * np.eye(self.size)
+        )
 
     def _centre_cov(self, matrix):
-        return matrix / SHRINKAGE if self.conjugate else MEAN_SD**2 * np.eye(2)
+        return matrix / SHRINKAGE if self.conjugate else MEAN_SD**2 * np.eye(self.size)
 
     def _draw_matrices(self, rng, count):
         """The floor rejects the whole of a draw."""
         k, states = self.n_components, {}
         if self.scale != "fixed":
-            name, size = ("B", count) if self.scale == "full" else ("delta", (count, 2))
+            name, size = ("B", count) if self.scale == "full" else ("delta", (count, self.size))
             states[name] = self._hyperprior().rvs(size, random_state=rng)
         roots = np.linalg.cholesky(self._common_scale(states))[..., None, :, :]
-        standard = stats.invwishart.rvs(DF, np.eye(2), size=(count, k), random_state=rng)
-        states[self.names[1]] = roots @ standard.reshape(count, k, 2, 2) @ roots.swapaxes(-1, -2)
+        standard = stats.invwishart.rvs(
+            self.df, np.eye(self.size), size=(count, k), random_state=rng
+        )
+        states[self.names[1]] = roots @ standard @ roots.swapaxes(-1, -2)
         above = np.linalg.eigvalsh(states[self.names[1]]).min((1, 2)) > self.floor
         return {name: value[above] for name, value in states.items()}
 
@@ -115,7 +181,7 @@ class Case:
             name: np.concatenate([each[name] for each in batches])[:count] for name in batches[0]
         }
         roots = np.linalg.cholesky(self._centre_cov(states[matrix]))
-        states[centre] = MEAN + (roots @ rng.normal(size=(count, k, 2, 1)))[..., 0]
+        states[centre] = self.mean + (roots @ rng.normal(size=(count, k, self.size, 1)))[..., 0]
         if self.model == "cluster_weighted":
             states["concentration"] = rng.gamma(GAMMA[0], 1 / GAMMA[1], count)
             rests = rng.beta(states["concentration"][:, None], 1, (count, k - 1))
@@ -129,8 +195,8 @@ class Case:
         if self.colour:
             states["probs_colour"] = rng.dirichlet([LEVEL_COUNT] * 3, (count, k))
         if self.skewed:
-            states["skew"] = rng.normal(0, SKEW_SD, (count, k, 2))
-            states["half_normals"] = np.abs(rng.normal(size=(count, *MISSING.shape)))
+            states["skew"] = rng.normal(0, SKEW_SD, (count, k, self.size))
+            states["half_normals"] = np.abs(rng.normal(size=(count, N_ROWS, self.size)))
         shares = states["weights"]
         if "class_probs" in states:
             shares = np.einsum("dc,dck->dk", states["class_probs"], shares)
@@ -154,7 +220,7 @@ class Case:
         z = state["z"]
         roots = np.linalg.cholesky(state[self.names[1]])[z]
         numbers = self.row_means(state) + np.einsum(
-            "nij,nj->ni", roots, rng.normal(size=MISSING.shape)
+            "nij,nj->ni", roots, rng.normal(size=(N_ROWS, self.size))
         )
         tables = [self._joint(state).T] if self.model == "class_conditional" else []
         tables += [state["probs_colour"]] if self.colour else []
@@ -169,9 +235,9 @@ class Case:
         if self.scale != "fixed":
             total += self._hyperprior().logpdf(state.get("B", state.get("delta"))).sum()
         for own_centre, own_matrix in zip(state[centre], state[matrix], strict=True):
-            total += stats.invwishart.logpdf(own_matrix, DF, self._common_scale(state))
+            total += stats.invwishart.logpdf(own_matrix, self.df, self._common_scale(state))
             total += stats.multivariate_normal.logpdf(
-                own_centre, MEAN, self._centre_cov(own_matrix)
+                own_centre, self.mean, self._centre_cov(own_matrix)
             )
         simplexes = {
             "class_probs": CLASS_COUNT,
@@ -207,6 +273,11 @@ CASES = {
     "sticks, full scale, floor, category": Case("cluster_weighted", "full", 3, True, floor=0.25),
     "classes": Case("class_conditional", "fixed", 3, colour=True),
     "skew": Case("skew_normal_mixture", "full", 2, colour=True, floor=0.1),
+}
+INTERVAL_CASES = {
+    "hierarchical with intervals": Case("gaussian_mixture", "full", 2, True, intervals=True),
+    "sticks with intervals": Case("cluster_weighted", "diagonal", 10, intervals=True),
+    "skew with intervals": Case("skew_normal_mixture", "full", 2, intervals=True),
 }
 
 

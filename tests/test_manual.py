@@ -15,11 +15,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = [
     "accuracy ours",
+    "censoring",
     "coverage",
+    "interval_density",
     "papers",
     "scale",
     "skew_speed",
-    "speed em gibbs command",
+    "speed em gibbs intervals command",
 ]
 
 

@@ -83,7 +83,7 @@ def single_normal(layout: Layout) -> Mixture:
 
 def stand_in(mixture: Mixture) -> Mixture:
     """The mixture, or one of normals where its own EM is too slow to screen starts with."""
-    if mixture.has_cheap_density:
+    if mixture.layout.size <= mixture.family.max_cheap_columns:
         return mixture
     family = GaussianFamily.from_prior(mixture.layout, mixture.n_components, mixture.prior)
     return replace(mixture, family=family)

@@ -1,9 +1,9 @@
-"""Decide whether a column holds numbers, booleans or text, and which cells are missing."""
+"""Decide whether a column holds numbers, booleans, limits or text, and which cells are missing."""
 
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from mixmodels.errors import DataError
 from mixmodels.files.grid import as_mask
 from mixmodels.files.options import ReadOptions, flag
 from mixmodels.files.spelling import ANY_NUMBER, MISSING, MISSING_AMONG_NUMBERS
+from mixmodels.tables.limit_text import SIGN, has_limits
 
 _IDENTIFIER_NAME = re.compile(r"(?i:(\b|_)(id|no|nr|code|key|ref|sku|zip)(\b|_))|[a-z]I[dD]$")
 _CODE = r"^[A-Za-z0-9/._ #-]*([A-Za-z][A-Za-z/._ #-]*[0-9]|[0-9][_-]?[A-Za-z])[A-Za-z0-9/._-]*$"
@@ -34,10 +35,16 @@ class TextColumn:
     """
 
     name: str
-    kind: Literal["number", "boolean", "text"]
+    kind: Literal["number", "boolean", "limits", "text"]
     cells: pa.Array
     lines: np.ndarray
     stored: np.ndarray
+
+    def numerals(self) -> "TextColumn":
+        """Without the limits, which laboratories may spell in a way of their own."""
+        if self.kind != "limits":
+            return self
+        return replace(self, cells=_blank(self.cells, ~matches(self.cells, ANY_NUMBER)))
 
     def locate(self, mask: np.ndarray) -> str:
         """Describe the first cell in `mask`, to open a message."""
@@ -75,6 +82,15 @@ def classify(
         return text
     if not len(words):
         return TextColumn(name, "number", plain, lines, stored)
+    unsigned = pc.replace_substring_regex(plain, f"^{SIGN}", "")
+    strays = is_word & ~matches(unsigned, ANY_NUMBER)
+    if not strays.any():
+        measured = has_limits(pc.unique(plain.drop_null()).to_pylist())
+        return (
+            TextColumn(name, "limits", _blank(cells, absent), lines, stored) if measured else text
+        )
+    if strays.sum() < is_word.sum() and len(pc.unique(numbers)) >= 5:  # limits are not at fault
+        is_word, words = strays, plain.filter(strays)
     if _are_strays(name, numbers, words):
         first = int(is_word.argmax())
         others = f" (the first of {len(words):,} such cells)" if len(words) > 1 else ""

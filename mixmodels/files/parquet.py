@@ -91,6 +91,14 @@ def _to_pandas(column: pa.ChunkedArray, as_text: bool, options: ReadOptions) -> 
 
 
 def _filled(column: pa.Array, fill: Fill) -> pa.Array:
+    if fill.as_numbers is not None:
+        return pa.array(fill.as_numbers, from_pandas=True)
+    if (
+        pa.types.is_dictionary(column.type)
+        and fill.values.dtype == float
+        and "string" in str(column.type)
+    ):
+        column = column.dictionary_decode()  # numbers join limits that stay as text
     if pa.types.is_dictionary(column.type):
         codes = pc.index_in(pa.array(fill.values).cast(column.type.value_type), column.dictionary)
         indices = _replace(column.indices, fill.rows, codes)

@@ -40,7 +40,8 @@ def parse_grid(
         )
         for i, name in zip(outline.columns, outline.names, strict=True)
     ]
-    decimal = find_decimal_mark([c for c in columns if c.kind == "number"], delimiter, options)
+    numeric = [column.numerals() for column in columns if column.kind in ("number", "limits")]
+    decimal = find_decimal_mark(numeric, delimiter, options)
     values = [_values(column, decimal, options, notes) for column in columns]
     numbers = [array for array in values if isinstance(array, np.ndarray)]
     refuse_totals([c for c in columns if c.kind == "text"], numbers, lines, options)

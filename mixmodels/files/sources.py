@@ -28,6 +28,10 @@ class TextSource:
     def frame(self) -> pd.DataFrame:
         return self.parsed.frame
 
+    @property
+    def decimal(self) -> str:
+        return self.parsed.decimal
+
     def keeps(self, output_format: str) -> bool:
         if output_format in ("csv", "tsv"):
             return self.text.delimiter in {"csv": ",;", "tsv": "\t"}[output_format]

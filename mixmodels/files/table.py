@@ -44,10 +44,11 @@ class TableFile:
     ----------
     frame : the table
     notes : sentences on what was guessed or left out in reading it
+    decimal : the decimal mark, if all numbers were read from text
     """
 
     def __init__(self, path: Path, source: _Source, notes: list[str]) -> None:
-        self._path = path
+        self._path, self.decimal = path, getattr(source, "decimal", None)
         self._source = source
         # A copy, so that filling it in place does not hide which cells were missing.
         self.frame = source.frame.copy()
@@ -69,7 +70,7 @@ class TableFile:
             if wanted is None or source.keeps(wanted):
                 source.write(fills, temporary)
             else:
-                export(apply_fills(source.frame, fills), wanted, temporary)
+                export(apply_fills(source.frame, fills, self.decimal), wanted, temporary)
 
 
 def open_table(path: FilePath, options: ReadOptions | None = None) -> TableFile:

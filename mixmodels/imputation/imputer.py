@@ -15,9 +15,10 @@ from mixmodels.inference.specification import Specification
 from mixmodels.mixtures.priors import StickBreakingPrior
 from mixmodels.results.imputations import Imputations, draw_imputations
 from mixmodels.results.predictor import Predictor, for_each_table
+from mixmodels.tables.detection import LIMITS
 from mixmodels.tables.kinds import Rules
 from mixmodels.tables.layout import Bounds
-from mixmodels.tables.survey import Columns
+from mixmodels.tables.options import Censoring, Columns
 
 _COMPONENTS, _CHAINS = 16, 4
 _MOST_SWEEPS, _FEWEST_SWEEPS = 900, 20
@@ -71,7 +72,11 @@ def fit_imputer(
     dataset = Dataset.of(data, copy=False, detect=True, **options)
     frame = dataset.table.frame
     for column in dataset.layout.in_order if options.get("columns") is None else ():
-        if column not in dataset.layout.fillable and frame.iloc[:, column.position].hasnans:
+        if (
+            not column.is_read
+            and column.reason != LIMITS
+            and frame.iloc[:, column.position].hasnans
+        ):
             message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
             warnings.warn(message, DataWarning, stacklevel=3)
     layout = dataset.layout.limited(frame, bounds, rules._replace(fenced=True))
@@ -84,7 +89,8 @@ def fit_imputer(
     draws = max(min(sweeps // 4, _MOST_DRAWS), -(-(m or 1) // n_chains))
     chains = start_chains(specification, n_chains, draws, rng)
     kept = run_chains(chains, tune=sweeps // 3, thin=max(sweeps * 2 // 3 // draws, 1))
-    mixture, picked = specification.mixture, kept.pick(kept.spaced(m) if m else None)
+    mixture, m = specification.mixture, m or (40 if layout.has_intervals else None)
+    picked = kept.pick(kept.spaced(m) if m else None)
     return Predictor(mixture, picked, layout, mixture.has_cheap_density), dataset.data
 
 
@@ -93,6 +99,7 @@ def impute(
     *,
     columns: Columns = None,
     categorical: Columns = None,
+    censored: Censoring = None,
     bounds: Bounds | None = None,
     non_negative: bool = True,
     whole_numbers: bool = True,
@@ -110,6 +117,9 @@ def impute(
         Model only these.
     categorical : label or list, optional
         Treat these as categories, though they hold numbers.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     bounds : mapping, optional
         From columns to (lower, upper), either of which may be None.
     non_negative, whole_numbers : bool
@@ -129,7 +139,8 @@ def impute(
     0
     """
     rules, rng = Rules(non_negative, whole_numbers), np.random.default_rng(random_seed)
-    imputer, rows = fit_imputer(data, bounds, rules, rng, columns=columns, categorical=categorical)
+    options: Any = {"columns": columns, "categorical": categorical, "censored": censored}
+    imputer, rows = fit_imputer(data, bounds, rules, rng, **options)
     filled = for_each_table(rows, imputer.impute)
     if isinstance(filled, pd.DataFrame) and (left_out := imputer.layout.left_out):
         filled.attrs["left_out"] = {str(label): reason for label, reason in left_out.items()}
@@ -142,6 +153,7 @@ def impute_multiple(
     m: int = 20,
     columns: Columns = None,
     categorical: Columns = None,
+    censored: Censoring = None,
     bounds: Bounds | None = None,
     non_negative: bool = True,
     whole_numbers: bool = True,
@@ -158,6 +170,9 @@ def impute_multiple(
         Model only these.
     categorical : label or list, optional
         Treat these as categories, though they hold numbers.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     bounds : mapping, optional
         From columns to (lower, upper), either of which may be None.
     non_negative, whole_numbers : bool
@@ -174,5 +189,6 @@ def impute_multiple(
     Imputations: 5 completed tables
     """
     rules, rng = Rules(non_negative, whole_numbers), np.random.default_rng(random_seed)
-    options: Any = {"columns": columns, "categorical": categorical, "m": check_count("m", m)}
+    options: Any = {"columns": columns, "categorical": categorical, "censored": censored}
+    options["m"] = check_count("m", m)
     return draw_imputations(*fit_imputer(data, bounds, rules, rng, **options), rng)

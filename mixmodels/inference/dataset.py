@@ -75,12 +75,16 @@ class Dataset:
         return PartitionSource.of(self.data, self.layout, self.n_rows)
 
     @cached_property
-    def start_rows(self) -> Cells:
+    def start_frame(self) -> pd.DataFrame:
         """All rows, or a fixed subsample of a large table."""
         sample = self.sample
         if len(sample) > 2 * _START_ROWS:
             sample = sample.iloc[np.random.default_rng(0).choice(len(sample), _START_ROWS, False)]
-        return self.layout.encode(sample)
+        return sample
+
+    @cached_property
+    def start_rows(self) -> Cells:
+        return self.layout.encode(self.start_frame)
 
     @cached_property
     def log_jacobian(self) -> float:

@@ -83,7 +83,8 @@ class Chain:
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
         source, mixture, latents = self.source, self.mixture, self.rows.latents
-        if mixture.family.run_chain and isinstance(source, MemorySource) and source.is_small:
+        suits = source.is_small and not mixture.layout.has_intervals
+        if mixture.family.run_chain and isinstance(source, MemorySource) and suits:
             run = Run(source.chunks[0].rows, latents, self.flat, mixture.owned, self.trace, slots)
             mixture.family.run_chain(run, self.params, mixture.law.prior, self.rng)
         else:

@@ -1,65 +1,113 @@
 """What a list of parameter draws says about some rows: averages, and random completions."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import logsumexp
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.records import Latents
+from mixmodels.kernels.normal import bounded_means
+from mixmodels.kernels.records import Latents, Rows
+from mixmodels.mixtures import intervals
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.tables.kinds import Cells
-from mixmodels.tables.patterns import group_rows
+from mixmodels.tables.kinds import Cells, Discrete
+from mixmodels.tables.layout import Layout
+from mixmodels.tables.patterns import group_rows, ungroup
 
 # Sweeps that bring the latents of new rows to their conditional distribution.
 _INNER_SWEEPS = 25
-_REJECTION_ROUNDS, _TRUNCATED_SWEEPS = 40, 30
+_REJECTION_ROUNDS = 40
+# With intervals, averages are over at least this many sweeps, and this many for each draw.
+_AVERAGED_SWEEPS, _SWEEPS_PER_DRAW = 600, 8
 
 
 class Averages(NamedTuple):
     """Means over the draws, in the order of the rows given."""
 
-    log_density: Array  # (n,) the log of the mean density
     responsibilities: Array  # (n, K)
     means: Array  # (n, p)
-    levels: list[Array]  # for each categorical column, (its missing cells, its levels)
+    levels: dict[int, Array]  # by the position of each column of levels: (its gaps, its levels)
+
+
+def _sampled_answers(
+    mixture: Mixture, rows: Rows, params: Parameters, sweeps: int, rng: np.random.Generator
+) -> tuple[Array, Array, dict[Discrete, Array]]:
+    """Responsibilities, means and each level's chances, from the conditionals of a short chain."""
+    layout, cells, latents = mixture.layout, ungroup(rows), mixture.new_latents(rows.codes)
+    (n, p), out = cells.values.shape, mixture.new_predictions(len(rows.values))
+    shares, moments = out.responsibilities.copy(), np.ones((n, p + latents.extras.shape[1], 2))
+    numbers = np.nonzero(np.isnan(cells.values) & ~layout.is_discrete)
+    limits = cells.truncated(layout.truncation).limits[numbers]
+    gaps = {column: np.flatnonzero(column.is_missing(cells)) for column in layout.discrete}
+    chances = {column: np.zeros((len(gap), len(column.levels))) for column, gap in gaps.items()}
+    for _ in range(_INNER_SWEEPS // 2):
+        intervals.draw_rows(mixture.family, rows, params, latents, rng)
+    for _ in range(sweeps):
+        intervals.draw_rows(mixture.family, rows, params, latents, rng, shares, moments)
+        out.responsibilities[:] += shares / sweeps
+        out.means[numbers] += bounded_means(moments[numbers], limits) / sweeps
+        for column, gap in gaps.items():
+            own = moments[gap, column.span]
+            drawn = latents.completed[gap, column.span]
+            chances[column] += column.chances(drawn, own[..., 0], own[..., 1]) / sweeps
+    return out.responsibilities, out.means, chances
 
 
 def average(
-    mixture: Mixture, draws: Sequence[Parameters], cells: Cells, truncation: Array, exact: bool
+    mixture: Mixture, draws: Sequence[Parameters], cells: Cells, layout: Layout, exact: bool
 ) -> Averages:
     """Equations 20 to 22 of Lin, Lee and Ho (2006), or 12 and 13 for a single draw.
 
-    If not `exact`, a family's integrals give way to latents that follow the draws, from a fixed
-    seed, and the log density is not set.
+    Means keep to the bounds in `layout`. Integrals that are not `exact` give way to sampled
+    latents, from a fixed seed.
     """
+    truncation, rng = layout.truncation, np.random.default_rng(0)
+    if layout.has_intervals:
+        cells = cells.truncated(truncation)
     rows, order = group_rows(cells)
     back, family = np.argsort(order), mixture.family
+    by_paths = layout.has_intervals and not (
+        exact and mixture.integrates(rows) and not layout.discrete
+    )
     out, total = mixture.new_predictions(len(order)), mixture.new_predictions(len(order))
-    total.log_density[:] = -np.inf
-    gaps = {column: back[cells.codes[:, column.at] < 0] for column in mixture.layout.categorical}
-    levels = [np.zeros((len(gap), len(column.levels))) for column, gap in gaps.items()]
-    if not exact:
-        latents, rng = mixture.new_latents(rows.codes), np.random.default_rng(0)
+    gaps = {column: back[cells.codes[:, column.at] < 0] for column in layout.categorical}
+    levels: dict[int, Any] = defaultdict(float)
+    latents = None if exact or by_paths else mixture.new_latents(rows.codes)
     for number, params in enumerate(draws):
-        if exact:
-            family.predict(rows, params, truncation, out)
-            np.logaddexp(total.log_density, out.log_density, out=total.log_density)
-        else:
+        if by_paths:
+            sweeps = max(_AVERAGED_SWEEPS // len(draws), _SWEEPS_PER_DRAW)
+            out.responsibilities[:], out.means[:], chances = _sampled_answers(
+                mixture, rows, params, sweeps, rng
+            )
+            for own, found in chances.items():
+                levels[own.position] += found[np.argsort(order[own.is_missing(cells)[order]])]
+        elif latents:
             for _ in range(3 if number else _INNER_SWEEPS):
                 family.predict_by_sampling(rows, params, truncation, out, latents, rng)
+        else:
+            mixture.predict(rows, params, truncation, out)
         total.responsibilities[:] += out.responsibilities
         total.means[:] += out.means
-        for (column, gap), sums in zip(gaps.items(), levels, strict=True):
-            sums += out.responsibilities[gap] @ mixture.categorical.probabilities(params, column)
+        for column, gap in gaps.items():
+            shares = mixture.categorical.probabilities(params, column)
+            levels[column.position] += out.responsibilities[gap] @ shares
     count = len(draws)
     return Averages(
-        total.log_density[back] - np.log(count),
         total.responsibilities[back] / count,
         total.means[back] / count,
-        [sums / count for sums in levels],
+        {position: sums / count for position, sums in levels.items()},
     )
+
+
+def mean_log_density(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -> Array:
+    """The log of each row's mean density over the draws."""
+    total = np.full(len(cells.values), -np.inf)
+    for first in range(0, len(draws), 50):
+        logs = log_densities(mixture, draws[first : first + 50], cells)
+        total = np.logaddexp(total, logsumexp(logs, axis=0))
+    return total - np.log(len(draws))
 
 
 def log_densities(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -> Array:
@@ -68,7 +116,7 @@ def log_densities(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -
     out = mixture.new_predictions(len(order))
     result = np.empty((len(draws), len(order)))
     for number, params in enumerate(draws):
-        mixture.family.predict(rows, params, mixture.layout.truncation, out)
+        mixture.predict(rows, params, mixture.layout.truncation, out)
         result[number, order] = out.log_density
     return result
 
@@ -86,60 +134,30 @@ def draw_latents(
         latents, sweeps = mixture.new_latents(rows.codes), _INNER_SWEEPS
     else:
         latents, sweeps = Latents(*(array[order] for array in current)), 1
-    for _ in range(sweeps if mixture.has_memory else 1):
-        mixture.family.draw_rows(rows, params, latents, rng)
+    for _ in range(sweeps if mixture.has_memory or rows.limits.size else 1):
+        mixture.draw_rows(rows, params, latents, rng)
     back = np.argsort(order)
     return Latents(*(array[back] for array in latents))
-
-
-def _truncated_normal(lower: Array, upper: Array, rng: np.random.Generator) -> Array:
-    """Standard normal draws in intervals, by inversion in whichever tail is accurate."""
-    sign = np.where(lower > -upper, -1.0, 1.0)
-    low, high = np.sort([sign * lower, sign * upper], axis=0)
-    top, share = log_ndtr(high), rng.random(len(lower))
-    draws = ndtri_exp(top + np.log1p(share * np.expm1(log_ndtr(low) - top)))
-    return sign * np.clip(draws, low, high)
-
-
-def _walk_inside(
-    mixture: Mixture,
-    params: Parameters,
-    latents: Latents,
-    missing: Array,
-    truncation: Array,
-    rng: np.random.Generator,
-) -> Latents:
-    """Gibbs sampling within the bounds, for rows whose draws hardly ever fall inside them."""
-    precisions = np.linalg.inv(mixture.family.row_normals(params, latents)[1])
-    cells = np.where(missing, np.clip(latents.completed, *truncation.T), latents.completed)
-    for _ in range(_TRUNCATED_SWEEPS):
-        latents = draw_latents(mixture, params, Cells(cells, latents.codes), rng, latents)
-        means = mixture.family.row_normals(params, latents)[0]
-        for j in np.flatnonzero(missing.any(0)):
-            rows = np.flatnonzero(missing[:, j])
-            line = precisions[latents.labels[rows], j]
-            center = cells[rows, j] - (line * (cells - means)[rows]).sum(1) / line[:, j]
-            sd = line[:, j] ** -0.5
-            lower, upper = (truncation[j, :, None] - center) / sd
-            cells[rows, j] = center + sd * _truncated_normal(lower, upper, rng)
-    return latents._replace(completed=cells)
 
 
 def draw_completion(
     mixture: Mixture, params: Parameters, cells: Cells, truncation: Array, rng: np.random.Generator
 ) -> Cells:
     """Complete rows, each from its conditional truncated to the bounds."""
+    if mixture.layout.has_intervals:
+        cells = cells.truncated(truncation)
     latents, missing = draw_latents(mixture, params, cells, rng), np.isnan(cells.values)
-    pending = np.arange(len(missing))
+    pending = np.arange(0 if mixture.layout.has_intervals else len(missing))
     for attempt in range(_REJECTION_ROUNDS + 1):
         values = latents.completed[pending]
         outside = (values < truncation[:, 0]) | (values > truncation[:, 1])
         pending = pending[(outside & missing[pending]).any(1)]
         if not len(pending):
             break
-        again = draw_latents(mixture, params, cells.take(pending), rng)
-        if attempt == _REJECTION_ROUNDS:
-            again = _walk_inside(mixture, params, again, missing[pending], truncation, rng)
+        rest = cells.take(pending)
+        # Rows whose draws hardly ever fall inside the bounds take those as intervals.
+        rest = rest.truncated(truncation) if attempt == _REJECTION_ROUNDS else rest
+        again = draw_latents(mixture, params, rest, rng)
         latents.labels[pending], latents.completed[pending] = again.labels, again.completed
     drawn = mixture.categorical.draw_codes(params, latents.labels, rng)
-    return Cells(latents.completed, np.where(cells.codes < 0, drawn, cells.codes))
+    return Cells.plain(latents.completed, np.where(cells.codes < 0, drawn, cells.codes))

@@ -8,9 +8,11 @@ from mixmodels.arrays import Parameters
 from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
+from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.specification import Specification
 from mixmodels.inference.starts import Starts
 from mixmodels.inference.threads import map_threads
+from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 
 DEFAULT_STARTS = 30
@@ -20,13 +22,17 @@ _FINALISTS = 3
 
 
 def _race(
-    starts: Starts, points: list[Parameters], objective: Objective, max_iter: int, tol: float
+    mixture: Mixture,
+    source: Source,
+    points: list[Parameters],
+    objective: Objective,
+    max_iter: int,
+    tol: float,
 ) -> Climb:
     """Successive halving. Runs that collapse in the last stretch give way to the next best."""
-    mixture = starts.mixture
     # Threads only pay where a pass outweighs the M-step, which holds the GIL.
-    cores = None if starts.source.n_rows * mixture.family.row_cost(exact=True) > 3e6 else 1
-    waiting = [Climb(mixture, starts.source, objective, point) for point in points]
+    cores = None if source.n_rows * mixture.family.row_cost(exact=True) > 3e6 else 1
+    waiting = [Climb(mixture, source, objective, point) for point in points]
     count = len(waiting)
     for passes, share in _STAGES:
         map_threads(methodcaller("run", min(passes, max_iter), tol), waiting[:count], cores)
@@ -42,6 +48,7 @@ def _race(
 
 def best_climb(
     starts: Starts,
+    source: Source,
     objective: Objective,
     n_init: int,
     max_iter: int,
@@ -51,9 +58,10 @@ def best_climb(
     """Race `n_init` starts, then the winner's neighbours for as long as one of them wins."""
     mixture = starts.mixture
     count = n_init if mixture.n_components > 1 else 1
-    best = _race(starts, [starts.make(i, rng) for i in range(count)], objective, max_iter, tol)
+    points = [starts.make(i, rng) for i in range(count)]
+    best = _race(mixture, source, points, objective, max_iter, tol)
     while n_init > 1 and (points := list(mixture.family.neighbours(best.point.params))):
-        rival = _race(starts, points, objective, max_iter, tol)
+        rival = _race(mixture, source, points, objective, max_iter, tol)
         clearly_better = rival.rank > (best.rank[0], best.rank[1] + 0.1)
         best = max(best, rival, key=lambda climb: climb.rank)
         if not clearly_better:
@@ -73,9 +81,10 @@ def search(
     mixture, dataset = specification.mixture, specification.dataset
     guide = stand_in(mixture)
     starts = Starts(guide, dataset.start_rows)
+    source = MemorySource.of(dataset.start_rows) if mixture.layout.has_intervals else starts.source
     if guide is mixture and starts.source.n_rows == dataset.n_rows:
-        return best_climb(starts, objective, n_init, max_iter, tol, rng)
-    best = best_climb(starts, objective, n_init, min(max_iter, 200), max(tol, 1e-6), rng)
+        return best_climb(starts, source, objective, n_init, max_iter, tol, rng)
+    best = best_climb(starts, source, objective, n_init, min(max_iter, 200), max(tol, 1e-6), rng)
     start = starts.carry_over(best.point.params, mixture)
     return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
 
@@ -93,7 +102,7 @@ def chain_start(
     """Where one chain begins. Each searches alone, so that a real second mode can show."""
     mixture = specification.mixture
     if not mixture.law.is_capped:
-        best = best_climb(starts, Objective(use_prior=True), 12, 46, 1e-6, rng)
+        best = best_climb(starts, starts.source, Objective(use_prior=True), 12, 46, 1e-6, rng)
         return starts.carry_over(best.point.params, mixture)
     # Too many components merge far more readily than too few split.
     n_rows = starts.source.n_rows

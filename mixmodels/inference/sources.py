@@ -69,7 +69,7 @@ class Source(ABC):
         """A bootstrap sample of the rows, drawn within blocks or partitions."""
 
     def expect(self, mixture: Mixture, params: Parameters) -> Statistics:
-        return self.total(partial(mixture.family.expect, params=params))
+        return self.total(partial(mixture.expect, params=params))
 
 
 class RowSampler(ABC):
@@ -90,7 +90,7 @@ def _cut_block(block: slice, rows: Rows, order: Array) -> list[Chunk]:
     """Common patterns and rare ones go to different chunks, which suit different kernels."""
     if len(order) <= SMALL_TABLE:
         return [Chunk(block, rows, order + block.start)]
-    common = long_runs(rows)
+    common = 0 if rows.limits.size else long_runs(rows)
     return [
         Chunk(
             slice(block.start + span.start, block.start + span.stop),
@@ -160,7 +160,7 @@ class MemoryRowSampler(RowSampler):
             else:
                 latents = self.mixture.new_latents(chunk.rows.codes)
             stream = np.random.default_rng(seed)
-            return self.mixture.family.draw_rows(chunk.rows, params, latents, stream)
+            return self.mixture.draw_rows(chunk.rows, params, latents, stream)
 
         chunks = self.source.chunks
         seeds = [rng] if self.source.is_small else rng.integers(2**63, size=len(chunks))

@@ -11,7 +11,7 @@ from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of
 from mixmodels.inference.dataset import Dataset
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import Prior
-from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +41,7 @@ class Specification:
     ) -> "Specification":
         if prior is None and (fitted_prior := recipe_of(model).fitted_prior):
             count = check_count("The number of components", n_components)
-            prior = fitted_prior(dataset.start_rows, dataset.layout, count)
+            prior = fitted_prior(dataset.start_rows.pointed(), dataset.layout, count)
         return cls(build_mixture(model, dataset.layout, n_components, prior, inputs), dataset)
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class Specification:
         mixture, dataset = self.mixture, self.dataset
         matrices = 20 * mixture.n_components * mixture.layout.size**3
         round_trip = 0.0 if dataset.is_in_memory else 5e8
-        return dataset.n_rows * mixture.family.row_cost(exact=False) + matrices + round_trip
+        return dataset.n_rows * mixture.row_cost(exact=False) + matrices + round_trip
 
     def with_components(self, n_components: int) -> "Specification":
         old = self.mixture
@@ -69,6 +69,9 @@ def specify(
     n_components: int,
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
     target: Hashable | None = None,
     inputs: Columns = None,
     prior: Prior | None = None,
@@ -84,7 +87,7 @@ def specify(
         The name of a factory.
     n_components : int
         For `cluster_weighted`, the truncation.
-    columns, categorical, target, inputs, prior : optional
+    columns, categorical, ordinal, nominal, censored, target, inputs, prior : optional
         As in that factory.
 
     Returns
@@ -103,7 +106,13 @@ def specify(
         raise ValueError(f"{model} takes no inputs=.")
     if columns is not None and inputs:
         columns = [*as_labels(columns), *inputs]
-    dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
+    kinds: Any = {
+        "categorical": categorical,
+        "ordinal": ordinal,
+        "nominal": nominal,
+        "censored": censored,
+    }
+    dataset = Dataset.of(data, columns=columns, target=target, **kinds)
     layout = dataset.layout
     others = [column.label for column in layout.fillable if column not in layout.numeric]
     numeric = layout.numeric_named([name for name in inputs if name not in others], "inputs=")

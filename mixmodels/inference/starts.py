@@ -34,9 +34,11 @@ def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator
 
 
 class Starts:
-    """Makes starts from some rows, whose gaps a single normal fills first."""
+    """Makes starts from some rows, whose gaps a single normal fills first, and whose intervals
+    are taken as points."""
 
     def __init__(self, mixture: Mixture, cells: Cells) -> None:
+        cells = cells.pointed()
         self.mixture, self.values, self.codes = mixture, cells.values, cells.codes
         self.source = MemorySource.of(cells)
 
@@ -57,7 +59,7 @@ class Starts:
         codes = self.codes
         if labels is not None:
             params, codes = mixture.categorical.pin(params, codes, labels)
-        rows, order = group_rows(Cells(self.values, codes))
+        rows, order = group_rows(Cells.plain(self.values, codes))
         out = mixture.new_predictions(len(order))
         mixture.family.predict(rows, params, mixture.layout.truncation, out)
         return Predictions(*(array[np.argsort(order)] for array in out))

@@ -7,7 +7,8 @@ on processors with narrower registers.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -54,12 +55,12 @@ def _integers(value: int) -> Any:
 
 def _emit(builder: Any, name: str, left: Any, right: Any) -> Any:
     left, right = _as_vector(builder, left), _as_vector(builder, right)
-    if name == "maximum":
-        return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+    if name in ("<", ">"):  # the smaller or the larger
+        return builder.select(builder.fcmp_ordered(name, left, right), left, right)
     return getattr(builder, name)(left, right, flags=("contract",))
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     """Even and odd terms by Horner's rule apart, which halves the chain of dependent steps."""
     square = _emit(builder, "fmul", x, x)
     halves = []
@@ -121,8 +122,20 @@ def _unary(takes: Any, gives: Any, emit: Callable[[Any, Any], Any]) -> Any:
     return intrinsic(define)
 
 
-def _maximum(typing: Any, left: Any, right: Any) -> Any:
-    return _lanes(_lanes, _lanes), lambda _, builder, __, pair: _emit(builder, "maximum", *pair)
+def _extreme(name: str) -> Any:
+    def define(typing: Any, left: Any, right: Any) -> Any:
+        return _lanes(left, right), lambda _, builder, __, pair: _emit(builder, name, *pair)
+
+    return intrinsic(define)
+
+
+def _if_negative(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        test, then, otherwise = (_as_vector(builder, each) for each in arguments)
+        negative = builder.fcmp_ordered("<", test, _as_vector(builder, 0.0))
+        return builder.select(negative, then, otherwise)
+
+    return _lanes(test, then, otherwise), generate
 
 
 def _across(name: str) -> Callable[[Any, Any], Any]:
@@ -148,7 +161,7 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SMALLEST_LOG = -300.0
 
 
-def _exp(builder: Any, x: Any) -> Any:
+def _exp(builder: Any, x: Any, smallest: float = _SMALLEST_LOG) -> Any:
     """exp(x) for x <= 0, as 2**n times a Taylor series in the remainder."""
     shifted = _emit(builder, "fadd", _emit(builder, "fmul", x, 1 / math.log(2)), _ROUNDER)
     n = _emit(builder, "fsub", shifted, _ROUNDER)
@@ -158,7 +171,7 @@ def _exp(builder: Any, x: Any) -> Any:
     series = _polynomial(builder, rest, [1 / math.factorial(order) for order in range(13)])
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(52))
     result = builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _DOUBLES)
-    negligible = builder.fcmp_ordered("<", x, _as_vector(builder, _SMALLEST_LOG))
+    negligible = builder.fcmp_ordered("<", x, _as_vector(builder, smallest))
     return builder.select(negligible, _as_vector(builder, 0.0), result)
 
 
@@ -176,13 +189,25 @@ def _log(builder: Any, x: Any) -> Any:
     return _emit(builder, "fadd", whole, _emit(builder, "fmul", ratio, series))
 
 
+def rational(numerator: Sequence[float], denominator: Sequence[float]) -> Any:
+    """The ratio of two polynomials, with coefficients from the constant up."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        pair = (_polynomial(builder, x, terms) for terms in (numerator, denominator))
+        return _emit(builder, "fdiv", *pair)
+
+    return _unary(_lanes, _lanes, emit)
+
+
 # `load` and `store` count in whole vectors from the start of a C-contiguous float64 array.
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
-maximum: Any = intrinsic(_maximum)
+minimum, maximum = _extreme("<"), _extreme(">")
+if_negative: Any = intrinsic(_if_negative)
 splat = _unary(types.float64, _lanes, _as_vector)
 sqrt = _unary(_lanes, _lanes, _sqrt)
 exp = _unary(_lanes, _lanes, _exp)
+deep_exp = _unary(_lanes, _lanes, partial(_exp, smallest=-705.0))
 log = _unary(_lanes, _lanes, _log)
-largest_lane = _unary(_lanes, types.float64, _across("maximum"))
+largest_lane = _unary(_lanes, types.float64, _across(">"))
 sum_of_lanes = _unary(_lanes, types.float64, _across("fadd"))

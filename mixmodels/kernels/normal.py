@@ -13,7 +13,8 @@ import math
 
 import numpy as np
 
-from mixmodels.kernels.compiler import leaf
+from mixmodels.arrays import Array
+from mixmodels.kernels.compiler import kernel, leaf
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 PEAK = 1.0 / math.sqrt(2.0 * math.pi)
@@ -129,6 +130,15 @@ def bounded_moments(mean: float, sd: float, lower: float, upper: float) -> tuple
         shift = (shift + beyond * inverse_mills(far)) / share
     inside = mean + sign * sd * shift
     return max(math.exp(log_near) * share, 1e-250), min(max(inside, lower), upper)
+
+
+@kernel
+def bounded_means(moments: Array, limits: Array) -> Array:
+    """The mean of each normal, given by its mean and sd in `moments` (n, 2), within `limits`."""
+    means = np.zeros(len(moments))
+    for i in range(len(means)):
+        means[i] = bounded_moments(moments[i, 0], moments[i, 1], limits[i, 0], limits[i, 1])[1]
+    return means
 
 
 @leaf

@@ -10,13 +10,19 @@ from mixmodels.arrays import Array
 
 
 class Rows(NamedTuple):
-    """Rows sorted by their pattern of missing numeric cells."""
+    """Rows sorted by their pattern of missing cells in the plain columns.
 
-    values: Array  # (n, p), zero where missing
+    The other b columns are those with a cell that is known only to lie in an interval. A family's
+    own kernels see rows with none.
+    """
+
+    values: Array  # (n, p - b), zero where missing
     codes: Array  # (n, c) int32, an index among all L levels, or -1 where missing
     starts: Array  # (patterns + 1,) the first row of each pattern
-    columns: Array  # (patterns, p) int16, the observed columns and then the missing ones
+    columns: Array  # (patterns, p - b) int16, the observed columns and then the missing ones
     n_missing: Array  # (patterns,)
+    limits: Array  # (n, b, 2), equal for a measured cell and infinite for a missing one
+    order: Array  # (p,) the plain columns and then the others
 
 
 class Statistics(NamedTuple):
@@ -33,7 +39,7 @@ class Statistics(NamedTuple):
 class Latents(NamedTuple):
     """One draw of what the rows hide, in the order of `Rows`."""
 
-    labels: Array  # (n,) int32
+    labels: Array  # (n,) int32, or -1 before the first draw
     completed: Array  # (n, p)
     extras: Array  # (n, q) the family's own latents, side by side
     codes: Array  # (n, c), as in `Rows`

@@ -106,14 +106,13 @@ def new_vectors(count: int) -> Array:
 
 
 @inner
-def new_workspace(rows: Rows, n_components: int, n_levels: int) -> Workspace:
-    p = rows.values.shape[1]
+def new_workspace(p: int, n_missing: Array, n_components: int, n_levels: int) -> Workspace:
     blocks = (n_components + WIDTH - 1) // WIDTH
     stride = p + p % 2
     # Patterns come in rising order of missing cells, so the last tile's worth is the largest.
     factors = 0
-    for pattern in range(max(0, len(rows.n_missing) - TILE), len(rows.n_missing)):
-        factors += blocks * rows.n_missing[pattern] * (rows.n_missing[pattern] + 1) // 2
+    for pattern in range(max(0, len(n_missing) - TILE), len(n_missing)):
+        factors += blocks * n_missing[pattern] * (n_missing[pattern] + 1) // 2
     return Workspace(
         blocks,
         stride,
@@ -134,10 +133,11 @@ def new_workspace(rows: Rows, n_components: int, n_levels: int) -> Workspace:
 
 
 @leaf
-def pack(log_weights: Array, log_levels: Array, mu: Array, cov: Array, work: Workspace) -> None:
-    """Lay the components out in lanes. Spare lanes copy the last one, with no weight."""
-    n_components, p = mu.shape
-    stride, factor = work.stride, work.factor
+def pack(
+    log_weights: Array, log_levels: Array, mu: Array, cov: Array, p: int, work: Workspace
+) -> None:
+    """Lay the first p columns out in lanes. Spare lanes copy the last component, with no weight."""
+    n_components, stride, factor = len(mu), work.stride, work.factor
     for block in range(work.blocks):
         for lane in range(WIDTH):
             k = min(block * WIDTH + lane, n_components - 1)
@@ -197,7 +197,7 @@ def perturb(
 
 
 @leaf
-def _complete(rows: Rows, first: int, count: int, pattern: int, work: Workspace) -> int:
+def complete_tile(rows: Rows, first: int, count: int, pattern: int, work: Workspace) -> int:
     """Fill the residuals, and start each score with its normalising constant and its levels."""
     values, columns, codes = rows.values, rows.columns, rows.codes
     blocks, stride, p = work.blocks, work.stride, values.shape[1]
@@ -246,7 +246,7 @@ def _complete(rows: Rows, first: int, count: int, pattern: int, work: Workspace)
 
 
 @leaf
-def _subtract_distances(count: int, work: Workspace) -> None:
+def subtract_distances(count: int, work: Workspace) -> None:
     """Four rows by two whitened columns at a time, so that arithmetic outweighs loads."""
     blocks, stride = work.blocks, work.stride
     residual, whitener, score = work.residual, work.whitener, work.responsibility
@@ -274,7 +274,7 @@ def _subtract_distances(count: int, work: Workspace) -> None:
 
 
 @leaf
-def _normalise(count: int, work: Workspace) -> None:
+def normalise_tile(count: int, work: Workspace) -> None:
     """Turn scores into responsibilities and log densities. Short loops let rows overlap."""
     blocks, score, log_density = work.blocks, work.responsibility, work.log_density
     totals = work.scratch
@@ -304,7 +304,7 @@ def score_tile(rows: Rows, first: int, count: int, pattern: int, work: Workspace
 
     Returns the pattern of the last row.
     """
-    pattern = _complete(rows, first, count, pattern, work)
-    _subtract_distances(count, work)
-    _normalise(count, work)
+    pattern = complete_tile(rows, first, count, pattern, work)
+    subtract_distances(count, work)
+    normalise_tile(count, work)
     return pattern

@@ -73,7 +73,11 @@ class InverseWishartFamily(Family):
             rate = covariances.conditional_scale_rate(params[self.matrix], prior)
             df = prior.scale_df + self.n_components * prior.df
             diagonal = prior.scale_kind == DIAGONAL_SCALE
-            scale = np.diag(df / np.diag(rate)) if diagonal else df * np.linalg.inv(rate)
+            scale = (
+                np.diag((df + prior.anchor_df) / np.diag(rate))
+                if diagonal
+                else df * np.linalg.inv(rate)
+            )
         params["shared_scale"] = (scale + scale.T) / 2
 
     def above_floor(self, matrices: Array) -> bool:
@@ -107,7 +111,7 @@ class InverseWishartFamily(Family):
         total = prior.df * np.linalg.slogdet(precision)[1].sum() - (precision * scale).sum()
         if self.scale_name:
             total += (prior.scale_df + self.n_components * prior.df) * np.linalg.slogdet(scale)[1]
-            total -= prior.scale_rate @ np.diag(scale)
+            total += prior.anchor_df @ np.log(np.diag(scale)) - prior.scale_rate @ np.diag(scale)
         return total / 2
 
     def export_prior(self, params: Parameters) -> Variables:

@@ -9,7 +9,8 @@ import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.kernels.matrices import cholesky_each
-from mixmodels.kernels.records import Latents, Predictions, Statistics
+from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.mixtures import intervals
 from mixmodels.mixtures.categorical import CategoricalColumns
 from mixmodels.mixtures.declarations import Packing, Space, Variables, permute
 from mixmodels.mixtures.parts import Block, Family, Objective, Part, Sweep
@@ -18,7 +19,7 @@ from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.layout import Layout
 
 # The public names of the latents that every mixture has.
-LABELS, MISSING_CELLS = "z", "y_unobserved"
+LABELS, MISSING_CELLS, INTERVAL_CELLS = "z", "y_unobserved", "y_interval"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +54,16 @@ class Mixture:
 
     @property
     def has_cheap_density(self) -> bool:
-        return self.layout.size <= self.family.max_cheap_columns
+        return self.layout.size <= self.family.max_cheap_columns and not self.layout.has_intervals
 
     @property
     def has_memory(self) -> bool:
         """Whether a sweep starts from the rows' latents, and not from the parameters alone."""
-        return bool(self.family.latents)
+        return bool(self.family.latents) or self.layout.has_intervals
+
+    @property
+    def latent_names(self) -> list[str]:
+        return [LABELS, MISSING_CELLS, INTERVAL_CELLS, *(each.name for each in self.family.latents)]
 
     @cached_property
     def coordinates(self) -> dict[str, Any]:
@@ -108,7 +113,7 @@ class Mixture:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """The updates that follow `family.draw_rows` in a sweep.
+        """The updates that follow `draw_rows` in a sweep.
 
         Those that change the latents come last, since they outdate the statistics.
         """
@@ -122,11 +127,50 @@ class Mixture:
 
     def new_latents(self, codes: Array) -> Latents:
         n, extras = len(codes), np.tile(self.extras.start, (len(codes), 1))
-        return Latents(np.zeros(n, np.int32), np.zeros((n, self.layout.size)), extras, codes)
+        return Latents(np.full(n, -1, np.int32), np.zeros((n, self.layout.size)), extras, codes)
 
     def new_predictions(self, n: int) -> Predictions:
         means = np.zeros((n, self.layout.size))
         return Predictions(np.zeros(n), np.zeros((n, self.n_components)), means)
+
+    def row_cost(self, exact: bool) -> float:
+        if not self.layout.has_intervals:
+            return self.family.row_cost(exact)
+        size = self.layout.size + len(self.extras.start)
+        return (self.n_components + 8) * size * (size + 100) * (intervals.N_PATHS if exact else 1)
+
+    def integrates(self, rows: Rows) -> bool:
+        """Whether the family has exact integrals over these rows' intervals."""
+        if not rows.limits.size:
+            return True
+        ends = np.isfinite(rows.limits).sum(2) * (rows.limits[..., 0] < rows.limits[..., 1])
+        most = 0 if self.layout.discrete else self.family.max_censored_cells
+        return bool(ends.max() < 2 and ends.sum(1).max() <= most)
+
+    def expect(self, rows: Rows, params: Parameters) -> Statistics:
+        """The E-step, for rows that it `integrates`."""
+        if not rows.limits.size:
+            return self.family.expect(rows, params)
+        return self.family.integrate_censored(rows, params, self.new_predictions(len(rows.values)))
+
+    def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
+        """With intervals it ignores `bounds`, and sets means only for rows that it `integrates`."""
+        if not rows.limits.size:
+            self.family.predict(rows, params, bounds, out)
+        elif self.integrates(rows):
+            self.family.integrate_censored(rows, params, out)
+        else:
+            intervals.simulate_density(self.family, rows, params, out)
+
+    def draw_rows(
+        self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
+        """The I-step."""
+        if not rows.limits.size:
+            return self.family.draw_rows(rows, params, latents, rng)
+        intervals.draw_rows(self.family, rows, params, latents, rng)
+        stats = self.family.statistics(params, latents._replace(codes=rows.codes))
+        return stats._replace(loglik=np.full(1, np.nan))
 
     def repair(self, params: Parameters) -> Parameters:
         for part in self.parts:
@@ -201,6 +245,24 @@ class Mixture:
         for part in self.parts:
             variables |= part.export(params) | (part.export_prior(params) if with_prior else {})
         return variables
+
+    def identified(self, params: Parameters) -> Variables:
+        """The public variables on which chains must agree. A column with one cut-off has no scale
+        that the data can fix, and is seen through its correlations alone."""
+        variables, anchored = self.export(params), self.layout.is_anchored
+        skipped = [name for part in self.parts for name in part.unidentified]
+        found: Variables = {}
+        for name, (dims, values) in variables.items():
+            for axis in (dims.index(dim) for dim in ("column", "column_") if dim in dims):
+                values = values.compress(anchored, axis - len(dims))
+            found |= {} if name in skipped else {name: (dims, values)}
+        if not anchored.all():
+            cov = variables["cov"][1]
+            sds = np.sqrt(np.einsum("...ii->...i", cov))
+            pairs = np.tril(~np.outer(anchored, anchored), -1)
+            correlations = (cov / sds[..., None] / sds[..., None, :])[..., pairs]
+            found["correlations"] = ("component", "pair"), correlations
+        return found
 
     def absorb(self, variables: Mapping[str, Array], batch: Sequence[int] = ()) -> Parameters:
         params = self.parameters.views(np.tile(self.parameters.start, (*batch, 1)))

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import DataError
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures.declarations import Space, Variable, Variables
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
@@ -107,6 +108,8 @@ class Family(Part):
     most_sweeps_per_draw = 1  # what `sample` makes by default, on a small table
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
     max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
+    max_censored_cells = 0  # in a row, for `integrate_censored`
+    latent_limits = -np.inf, np.inf  # for `as_normal`
     # If set: (run, params, the law's prior, rng) makes the sweeps of a `Run` with no Python.
     run_chain: Callable[..., None] | None = None
 
@@ -143,6 +146,15 @@ class Family(Part):
     def row_cost(self, exact: bool) -> float:
         """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
         return self.n_components * 100 * self.layout.size * (self.layout.size + 20)
+
+    def as_normal(self, params: Parameters) -> tuple[Array, Array]:
+        """For interval cells: the means and covariances of a row followed by its latents, which
+        are standard normals truncated to `latent_limits`."""
+        raise DataError(f"{type(self).__name__} takes no ordinal, nominal or censored columns.")
+
+    def integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
+        """`expect` and `predict` at once, for rows whose intervals each have one limit."""
+        raise NotImplementedError
 
     def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         """Draw `latents.extras` from their prior, given the labels."""

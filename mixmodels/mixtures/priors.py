@@ -18,6 +18,9 @@ from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 
 PerColumn = float | Sequence[float] | None
+_ANCHOR_DF = 20.0
+# Where a latent's mean may lie many of its sds past a cut-off, the chain hardly moves it.
+_LATENT_MEAN_SD, _LATENT_VARIANCE = 1.5, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +72,12 @@ class Prior:
         df = self.df or df
         if df <= p - 1:
             raise ValueError(f"The prior's df must exceed {p - 1} for {p} columns, not be {df}.")
+        if scale_kind == WISHART_SCALE and scale_df <= p - 1 and not layout.is_anchored.all():
+            raise ValueError(
+                "Only the prior fixes the scale of a two-valued or nominal column, so it must be "
+                f"proper: its scale_df must exceed {p - 1}, and is {scale_df:g}."
+            )
+        anchor_df = _ANCHOR_DF * (scale_kind == DIAGONAL_SCALE) * ~layout.is_anchored
         shift = 0.0 if self.mean is None else layout.center / scale
         return ComponentPrior(
             mean=self.per_column("mean", scale, 0.0) - shift,
@@ -77,7 +86,9 @@ class Prior:
             df=float(df),
             scale_kind=scale_kind,
             scale_df=float(scale_df),
-            scale_rate=scale_df / (df * self.per_column("variance", scale**2, variance)),
+            anchor_df=anchor_df,
+            scale_rate=(scale_df + anchor_df)
+            / (df * self.per_column("variance", scale**2, variance)),
             floor=self.per_column("min_variance", scale**2, layout.floor),
         )
 
@@ -145,12 +156,13 @@ class HierarchicalPrior(Prior):
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         p = layout.size
         spread = layout.spread / np.sqrt(1 - min(layout.missing_share, 0.99))
+        spread = np.where(layout.is_discrete, _LATENT_MEAN_SD, spread)
         if isinstance(self.scale_df, str) and self.scale_df != "paper":
             raise ValueError(f"The prior's scale_df is a number or 'paper', not {self.scale_df!r}.")
         return self._assemble(
             layout,
             df=2 * (p + 1),
-            variance=spread**2 / 100,
+            variance=np.where(layout.is_discrete, _LATENT_VARIANCE, spread**2 / 100),
             scale_kind=WISHART_SCALE,
             scale_df=(p + 1) / 5 if self.scale_df == "paper" else self.scale_df or p + 1,
             mean_precision=self.per_column("mean_sd", layout.scale, spread) ** -2,

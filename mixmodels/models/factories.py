@@ -16,7 +16,7 @@ from mixmodels.mixtures.priors import (
 )
 from mixmodels.models.link import Link
 from mixmodels.models.steps import register_steps
-from mixmodels.tables.survey import Columns
+from mixmodels.tables.options import Censoring, Columns, Orders
 from mixmodels.tables.table import is_partitioned
 
 
@@ -38,6 +38,9 @@ def gaussian_mixture(
     n_components: int,
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
     prior: HierarchicalPrior | NormalInverseWishartPrior | None = None,
 ) -> pm.Model:
     """The hierarchical Gaussian mixture of Lin, Lee and Ho (2006).
@@ -54,6 +57,14 @@ def gaussian_mixture(
         The numeric columns to model. Default: all. The others are carried through.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     prior : HierarchicalPrior or NormalInverseWishartPrior, optional
 
     Returns
@@ -67,7 +78,8 @@ def gaussian_mixture(
     >>> [rv.name for rv in model.free_RVs]
     ['weights', 'B', 'cov', 'mu', 'z', 'y_unobserved']
     """
-    options = {"columns": columns, "categorical": categorical, "prior": prior}
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(data, "gaussian_mixture", n_components=n_components, **options)
 
 
@@ -78,6 +90,9 @@ def cluster_weighted(
     max_components: int = 20,
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
     prior: StickBreakingPrior | None = None,
 ) -> pm.Model:
     """The stick-breaking cluster-weighted model of Masmela-Caita, Paiva Galletti and Prates.
@@ -95,6 +110,14 @@ def cluster_weighted(
         The numeric columns to model. Default: all. The others are carried through.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     prior : StickBreakingPrior, optional
 
     Returns
@@ -108,7 +131,8 @@ def cluster_weighted(
     >>> len(model.coords["component"])
     20
     """
-    options = {"columns": columns, "categorical": categorical, "prior": prior}
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(
         data, "cluster_weighted", n_components=max_components, inputs=inputs, **options
     )
@@ -121,6 +145,9 @@ def class_conditional(
     n_components: int,
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
     prior: NormalInverseWishartPrior | HierarchicalPrior | None = None,
 ) -> pm.Model:
     """The classifier of Zhang and Everson (2004), whose classes share their components.
@@ -137,6 +164,14 @@ def class_conditional(
         The numeric columns to model. Default: all. The others are carried through.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     prior : NormalInverseWishartPrior or HierarchicalPrior, optional
 
     Returns
@@ -151,7 +186,8 @@ def class_conditional(
     >>> model.coords["class"]
     ('setosa', 'versicolor', 'virginica')
     """
-    options = {"columns": columns, "categorical": categorical, "prior": prior}
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(
         data, "class_conditional", n_components=n_components, target=target, **options
     )
@@ -163,6 +199,9 @@ def skew_normal_mixture(
     n_components: int,
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
     prior: SkewNormalPrior | None = None,
 ) -> pm.Model:
     """The multivariate skew-normal mixture of Lin and Lin (2009).
@@ -177,6 +216,14 @@ def skew_normal_mixture(
         The numeric columns to model. Default: all. The others are carried through.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
     prior : SkewNormalPrior, optional
 
     Returns
@@ -190,5 +237,6 @@ def skew_normal_mixture(
     >>> model.named_vars_to_dims["skew"]
     ('component', 'column')
     """
-    options = {"columns": columns, "categorical": categorical, "prior": prior}
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(data, "skew_normal_mixture", n_components=n_components, **options)

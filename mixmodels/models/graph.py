@@ -27,7 +27,8 @@ def _add_shared_priors(family: InverseWishartFamily) -> None:
     if family.scale_name == "B":
         scale = 2 * wishart("B", prior.scale_df, variances / 2, units)
     elif family.scale_name == "delta":
-        delta = pm.Gamma("delta", prior.scale_df / 2, 1 / (2 * variances), dims="column")
+        shape = (prior.scale_df + prior.anchor_df) / 2
+        delta = pm.Gamma("delta", shape, 1 / (2 * variances), dims="column")
         scale = delta * np.eye(len(units))
     else:
         scale = family.fixed_scale * family.area
@@ -50,7 +51,7 @@ def add_variables(model: Any, gaps: Gaps) -> None:
         counts = np.tile(mixture.law.prior.level_counts[column.span], (mixture.n_components, 1))
         probs = simplex(names.probs, counts, ("component", names.dimension))
         categorical_cells(names, codes[:, column.at] - column.first_code, probs, z)
-    table = add_cells(means(z, False), matrices, z, gaps.numbers)
+    table = add_cells(means(z, False), matrices, z, gaps)
     new_z = pm.Categorical.dist(new_weights, shape=shape[0])
     replicate = normal_rows(means(new_z, True), matrices, new_z, shape)
     for name, variable in (("y_completed", table), ("y_replicate", replicate)):

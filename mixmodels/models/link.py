@@ -1,5 +1,6 @@
 """The link between a PyMC model and its mixture: points both ways, and what the user added."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,11 +17,10 @@ from mixmodels.inference.search import chain_start
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
 from mixmodels.kernels.records import Latents
-from mixmodels.mixtures.mixture import LABELS, MISSING_CELLS
+from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import safe_log
 from mixmodels.models.graph import add_variables
 from mixmodels.results.gaps import Gaps
-from mixmodels.tables.kinds import Cells
 
 Point = dict[str, Array]
 
@@ -67,7 +67,7 @@ def _specification_of(model: MixtureModel) -> Specification:
 class Link:
     def __init__(self, specification: Specification) -> None:
         self.specification, self.mixture = specification, specification.mixture
-        gaps = self.gaps = Gaps(specification)
+        gaps = self.gaps = Gaps(self.mixture, specification.dataset.table.frame)
         coords = {name: labels for name, labels in gaps.coords.items() if len(labels)}
         with MixtureModel(coords=coords, model=None) as model:
             add_variables(model, gaps)
@@ -78,8 +78,10 @@ class Link:
             for rv in model.free_RVs
         }
         self.extras = {each.name for each in self.mixture.family.latents}
-        names = LABELS, MISSING_CELLS, *sorted(self.extras), *gaps.levels
+        names = *self.mixture.latent_names, *gaps.levels
         self.latent_names = [name for name in names if name in self.slots]
+        # What the last step wrote, the state behind it, and the steps that have shared that state.
+        self._written: tuple[Point, Array, Latents, set[str]] | None = None
 
     @property
     def added_terms(self) -> list[Any]:
@@ -106,36 +108,60 @@ class Link:
             name for name in self.slots if {model[name], model.rvs_to_values[model[name]]} & found
         }
 
-    def read(self, point: Point) -> tuple[Parameters, Latents]:
+    def read(self, point: Point, step: str) -> tuple[Array, Latents, set[str]]:
+        """The flat parameters, the latents, and the steps that have shared them.
+
+        The steps of one round pass their state on. Each round starts from the point itself, as a
+        chain in another process must, so that a seed gives the same draws in both.
+        """
+        written, self._written = self._written, None
+        if (
+            written
+            and step not in written[3]
+            and all(point[key] is written[0][key] for key, _ in self.slots.values())
+        ):
+            return written[1], written[2], written[3] | {step}
         found = {name: _backward(way, point[key]) for name, (key, way) in self.slots.items()}
-        return self.mixture.absorb(found), self.gaps.expand(self.gaps.absorb(found))
+        flat = self.mixture.parameters.pack(self.mixture.absorb(found))
+        return flat, self.gaps.expand(self.gaps.absorb(found)), {step}
 
-    def variables(self, params: Parameters, latents: Latents) -> dict[str, Array]:
-        """The values of the mixture's free variables, in the data's units."""
-        found = self.mixture.export(params) | self.gaps.export(self.gaps.compact(latents), params)
-        return {name: found[name][1] for name in self.slots}
+    def variables(self, params: Parameters, latents: Latents, names: Collection[str]) -> Point:
+        """The values of some of the mixture's free variables, in the data's units."""
+        is_latent = [name in self.latent_names for name in names]
+        found = {} if all(is_latent) else self.mixture.export(params)
+        found |= self.gaps.export(self.gaps.compact(latents), params) if any(is_latent) else {}
+        return {name: found[name][1] for name in names}
 
-    def write(self, point: Point, params: Parameters, latents: Latents, names: Any) -> Point:
-        variables, point = self.variables(params, latents), dict(point)
-        for name in names:
+    def write(
+        self, point: Point, flat: Array, latents: Latents, steps: set[str], names: set[str]
+    ) -> Point:
+        params, point = self.mixture.parameters.views(flat), dict(point)
+        for name, value in self.variables(params, latents, names).items():
             key, transform = self.slots[name]
-            point[key] = _forward(transform, variables[name])
+            point[key] = _forward(transform, value)
+        self._written = dict(point), flat, latents, steps
         return point
 
     def redraw_latents(
         self, params: Parameters, latents: Latents | None, held: set[str], rng: np.random.Generator
     ) -> Latents:
         """Update the latents that are not `held`, given those that are."""
-        mixture, values, codes = self.mixture, self.gaps.cells.values, self.gaps.cells.codes.copy()
+        mixture, gaps = self.mixture, self.gaps
+        values, codes = gaps.cells.values.copy(), gaps.cells.codes.copy()
         given, seen = params, codes
         if latents is not None:
-            values = latents.completed if MISSING_CELLS in held else values
+            for name in held & gaps.latents.keys():
+                own = gaps.latents[name][1]
+                places = gaps.rows[own], gaps.columns[own]
+                values[places] = latents.completed[places]
             for column, names in mixture.categorical.names.items():
                 if names.unobserved in held:
                     codes[:, column.at] = latents.codes[:, column.at]
             if LABELS in held:
                 given, seen = mixture.categorical.pin(params, codes, latents.labels)
-        drawn = draw_latents(mixture, given, Cells(values, seen), rng, latents)
+        drawn = draw_latents(
+            mixture, given, gaps.cells._replace(values=values, codes=seen), rng, latents
+        )
         levels = mixture.categorical.draw_codes(params, drawn.labels, rng)
         return drawn._replace(codes=np.where(codes < 0, levels, codes))
 
@@ -151,6 +177,6 @@ class Link:
 
     def sample(self, start: Parameters | None, rng: np.random.Generator, **options: Any) -> Any:
         """`pm.sample`, which finds the Gibbs steps by itself."""
-        options["initvals"] = start and self.variables(*self.start(rng, start))
+        options["initvals"] = start and self.variables(*self.start(rng, start), self.slots)
         with self.model:
             return pm.sample(random_seed=rng, compute_convergence_checks=False, **options)

@@ -2,7 +2,8 @@
 
 As with PyMC's own partly observed rows, the joint density of a row is not split: `y_observed`
 carries all of it, and `y_unobserved` adds nothing. Their random draws differ. Missing cells are
-drawn given the row's real observed cells, and never given replicates of them.
+drawn given the row's real observed cells, and never given replicates of them. `y_interval`
+adds only its limits, and a random draw of it takes each cell from its own truncated normal.
 """
 
 from functools import partial
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from mixmodels.arrays import Array
-from mixmodels.mixtures.mixture import MISSING_CELLS
+from mixmodels.mixtures.mixture import INTERVAL_CELLS, MISSING_CELLS
 from mixmodels.models.matrix_distributions import invert_lower, log_diagonal
+from mixmodels.results.gaps import Gaps
 
 
 def normal_rows(means: Any, cov: Any, labels: Any, shape: tuple[int, ...]) -> Any:
@@ -22,66 +25,125 @@ def normal_rows(means: Any, cov: Any, labels: Any, shape: tuple[int, ...]) -> An
     return means + (pt.linalg.cholesky(cov)[labels] * noise[:, None, :]).sum(-1)
 
 
-def completed(unobserved: Any, numbers: Array) -> Any:
-    table = pt.as_tensor(np.nan_to_num(numbers))
-    if not np.isnan(numbers).any():
-        return table.copy()
-    return pt.set_subtensor(table[np.nonzero(np.isnan(numbers))], unobserved)
+def _with_cells(table: Any, where: Array, cells: Any) -> Any:
+    return pt.set_subtensor(table[np.nonzero(where)], cells)
 
 
-def _draw_unobserved(means: Any, cov: Any, labels: Any, size: Any, *, numbers: Array) -> Any:
-    """Draw whole rows, then correct them by regression on their error at the observed cells."""
-    rows = np.flatnonzero(np.isnan(numbers).any(1))
-    seen, own = ~np.isnan(numbers[rows]), cov[labels[rows]]
+class LimitsTransform(Transform):
+    """Log odds between two limits, or the log distance from one, for each cell."""
+
+    name = "interval"
+
+    def __init__(self, limits: Array, units: Array) -> None:
+        has_lower, has_upper = np.isfinite(limits).T
+        self.both, self.origin = has_lower & has_upper, np.where(has_lower, *limits.T)
+        self.unit = np.where(self.both, np.diff(limits)[:, 0], np.where(has_lower, units, -units))
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        share = pt.clip(
+            (value - self.origin) / self.unit, 1e-12, np.where(self.both, 1 - 1e-12, np.inf)
+        )
+        return pt.log(share) - pt.log1p(-share * self.both)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.origin + self.unit * pt.exp(value - self.both * pt.softplus(value))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return (np.log(np.abs(self.unit)) + value - 2 * self.both * pt.softplus(value)).sum()
+
+    def forward_array(self, value: Array) -> Array:
+        share = np.clip(
+            (value - self.origin) / self.unit, 1e-12, np.where(self.both, 1 - 1e-12, np.inf)
+        )
+        return np.log(share) - np.log1p(-share * self.both)
+
+    def backward_array(self, value: Array) -> Array:
+        return self.origin + self.unit * np.exp(value - self.both * np.logaddexp(0.0, value))
+
+
+def _draw_in_limits(means: Any, cov: Any, labels: Any, size: Any, *, gaps: Gaps) -> Any:
+    rows, columns = np.nonzero(gaps.cells.in_interval)
+    sds = pt.sqrt(cov[labels[rows], columns, columns])
+    return pm.TruncatedNormal.dist(
+        means[rows, columns], sds, lower=gaps.limits[:, 0], upper=gaps.limits[:, 1]
+    )
+
+
+def _add_intervals(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
+    limits, units = gaps.limits, gaps.scale[gaps.latents[INTERVAL_CELLS][1]]
+    transform = LimitsTransform(limits, units)
+    pm.modelcontext(None).add_coord("interval_cell", range(len(limits)))
+    # The slack is for the rounding of a value that is carried to a limit and back.
+    lower, upper = limits[:, 0] - 1e-9 * units, limits[:, 1] + 1e-9 * units
+    return pm.CustomDist(
+        INTERVAL_CELLS,
+        *(means, cov, labels),
+        dist=partial(_draw_in_limits, gaps=gaps),
+        logp=lambda value, *_: (
+            0.0 * value.sum() + pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
+        ),
+        support_point=lambda *_: pt.as_tensor(transform.backward_array(np.zeros(len(limits)))),
+        signature="(n,p),(k,p,p),(n)->(i)",
+        class_name="IntervalCells",
+        default_transform=transform,
+        dims="interval_cell",
+    )
+
+
+def _draw_unobserved(
+    means: Any, cov: Any, labels: Any, known: Any, size: Any, *, missing: Array
+) -> Any:
+    """Draw whole rows, then correct them by regression on their error at the `known` cells."""
+    rows = np.flatnonzero(missing.any(1))
+    seen, own = ~missing[rows], cov[labels[rows]]
     free = normal_rows(means[rows], cov, labels[rows], seen.shape)
     padded = own * (seen[:, :, None] & seen[:, None, :]) + np.eye(seen.shape[1]) * ~seen[:, None, :]
     whitener = invert_lower(pt.linalg.cholesky(padded), seen.shape[1])
-    error = (whitener * ((np.nan_to_num(numbers[rows]) - free) * seen)[:, None, :]).sum(-1)
+    error = (whitener * ((known[rows] - free) * seen)[:, None, :]).sum(-1)
     pull = (whitener * error[:, :, None]).sum(-2)
     return (free + (own * pull[:, None, :]).sum(-1))[np.nonzero(~seen)]
 
 
-def _draw_observed(
-    means: Any, cov: Any, labels: Any, unobserved: Any, size: Any, *, numbers: Array
-) -> Any:
-    return normal_rows(means, cov, labels, numbers.shape)[np.nonzero(~np.isnan(numbers))]
+def _draw_observed(means: Any, cov: Any, labels: Any, table: Any, size: Any, *, seen: Array) -> Any:
+    return normal_rows(means, cov, labels, seen.shape)[np.nonzero(seen)]
 
 
-def _joint_logp(
-    value: Any, means: Any, cov: Any, labels: Any, unobserved: Any, *, numbers: Array
-) -> Any:
-    p, roots = numbers.shape[1], pt.linalg.cholesky(cov)
-    table = pt.set_subtensor(completed(unobserved, numbers)[np.nonzero(~np.isnan(numbers))], value)
-    whitened = (invert_lower(roots, p)[labels] * (table - means)[:, None, :]).sum(-1)
+def _joint_logp(value: Any, means: Any, cov: Any, labels: Any, table: Any, *, seen: Array) -> Any:
+    p, roots = seen.shape[1], pt.linalg.cholesky(cov)
+    errors = _with_cells(table, seen, value) - means
+    whitened = (invert_lower(roots, p)[labels] * errors[:, None, :]).sum(-1)
     logp = -(whitened**2).sum(-1) / 2 - log_diagonal(roots).sum(-1)[labels]
     return (logp - p / 2 * np.log(2 * np.pi)).sum()
 
 
-def add_cells(means: Any, cov: Any, labels: Any, numbers: Array) -> Any:
-    """Add `y_unobserved` and `y_observed` for `numbers` (n, p), and return the completed table."""
-    model, missing = pm.modelcontext(None), np.isnan(numbers)
-    unobserved = pt.zeros(1)
+def add_cells(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
+    """Add the table's latent and observed cells, and return the completed table."""
+    model, seen, inside = pm.modelcontext(None), ~gaps.missing, gaps.cells.in_interval
+    table, missing = pt.as_tensor(np.nan_to_num(gaps.numbers)), gaps.missing & ~inside
+    if inside.any():
+        table = _with_cells(table, inside, _add_intervals(means, cov, labels, gaps))
     if missing.any():
         model.add_coord("missing_cell", range(missing.sum()))
         unobserved = pm.CustomDist(
             MISSING_CELLS,
-            *(means, cov, labels),
-            dist=partial(_draw_unobserved, numbers=numbers),
+            *(means, cov, labels, table),
+            dist=partial(_draw_unobserved, missing=missing),
             logp=lambda value, *_: 0.0 * value.sum(),
             support_point=lambda rv, size, means, *_: means[np.nonzero(missing)],
-            signature="(n,p),(k,p,p),(n)->(m)",
+            signature="(n,p),(k,p,p),(n),(n,p)->(m)",
             class_name="MissingCells",
             dims="missing_cell",
         )
-    model.add_coord("observed_cell", length=int((~missing).sum()))
+        table = _with_cells(table, missing, unobserved)
+    model.add_coord("observed_cell", length=int(seen.sum()))
     pm.CustomDist(
         "y_observed",
-        *(means, cov, labels, unobserved),
-        dist=partial(_draw_observed, numbers=numbers),
-        logp=partial(_joint_logp, numbers=numbers),
-        signature="(n,p),(k,p,p),(n),(m)->(o)",
+        *(means, cov, labels, table),
+        dist=partial(_draw_observed, seen=seen),
+        logp=partial(_joint_logp, seen=seen),
+        signature="(n,p),(k,p,p),(n),(n,p)->(o)",
         class_name="ObservedCells",
-        observed=numbers[~missing],
+        observed=gaps.numbers[seen],
         dims="observed_cell",
     )
-    return completed(unobserved, numbers)
+    return table.copy()

@@ -74,17 +74,18 @@ class GibbsStep(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._check_still_conjugate()
         link, mixture, changed = self.link, self.link.mixture, self.changed
-        params, latents = link.read(point)
-        if mixture.is_symmetric(params) and latents.labels.min() == latents.labels.max():
+        flat, latents, steps = link.read(point, self.name)
+        params = mixture.parameters.views(flat)
+        if latents.labels.min() == latents.labels.max() and mixture.is_symmetric(params):
             # PyMC's default start has identical components, and often leads to a poor mode.
-            (params, latents), changed = link.start(self.rng), set(link.slots)
+            (start, latents), changed = link.start(self.rng), set(link.slots)
+            flat[:] = mixture.parameters.pack(start)
         if self.name == _LATENTS:
             latents = link.redraw_latents(params, latents, self.held, self.rng)
-        params = mixture.parameters.views(flat := mixture.parameters.pack(params))
         for block in self.blocks:
             stats = mixture.family.statistics(params, latents)
             block.update(Sweep(params, flat, stats, latents, self.rng))
-        return link.write(point, params, latents, changed), [{}]
+        return link.write(point, flat, latents, steps, changed), [{}]
 
 
 @cache

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from mixmodels.arrays import Array
-from mixmodels.plots.grids import grid_over, marginal, shown_cells
+from mixmodels.plots.grids import axis_columns, class_shares, grid_over, label_axis, shown_cells
 from mixmodels.plots.style import MODEL, axes_for, legend_beside, text_of
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.fitted import Fitted
-from mixmodels.tables.kinds import Measured
+from mixmodels.tables.kinds import Numeric
 
 _GRID = 150
 _UNLABELLED = (0.6, 0.6, 0.6)
@@ -25,11 +25,9 @@ def _class_colours(count: int) -> Array:
     return colormaps["turbo"](np.linspace(0.05, 0.95, count))[:, :3]
 
 
-def _regions(
-    ax: Axes, fit: Fitted, x: Measured, y: Measured, numbers: Array, colours: Array
-) -> None:
+def _regions(ax: Axes, fit: Fitted, x: Numeric, y: Numeric, numbers: Array, colours: Array) -> None:
     across, up = np.meshgrid(grid_over(numbers[:, x.at], _GRID), grid_over(numbers[:, y.at], _GRID))
-    shares = marginal(fit, {x: across, y: up}).levels[0].reshape(_GRID, _GRID, -1)
+    shares = class_shares(fit, {x: across, y: up}).reshape(_GRID, _GRID, -1)
     ordered = np.sort(shares)
     lead = ordered[..., -1:] - ordered[..., -2:-1]
     shading = np.concatenate([colours[shares.argmax(-1)], 0.05 + 0.25 * lead], axis=-1)
@@ -38,12 +36,12 @@ def _regions(
     for k in np.unique(shares.argmax(-1))[1:]:
         margin = shares[..., k] - np.delete(shares, k, axis=-1).max(-1)
         ax.contour(across, up, margin, [0], colors=MODEL, linewidths=1)
-    ax.set_ylabel(text_of(y.label))
+    label_axis(ax.yaxis, y)
 
 
-def _curves(ax: Axes, fit: Fitted, x: Measured, numbers: Array, colours: Array) -> None:
+def _curves(ax: Axes, fit: Fitted, x: Numeric, numbers: Array, colours: Array) -> None:
     grid = grid_over(numbers[:, x.at], _GRID)
-    for shares, colour in zip(marginal(fit, {x: grid}).levels[0].T, colours, strict=True):
+    for shares, colour in zip(class_shares(fit, {x: grid}).T, colours, strict=True):
         ax.plot(grid, shares, color=colour)
     ax.set_ylabel("probability")
 
@@ -76,16 +74,16 @@ def decision_boundary(
     'petal_length'
     """
     fitted = fitted_of(fit)
-    layout, target = fitted.mixture.layout, fitted.mixture.law.target
+    target = fitted.mixture.law.target
     if target is None:
         raise ValueError(
             f"Only class_conditional has a decision boundary, not {fitted.mixture.name}."
         )
     if x is not None and x == y:
         raise ValueError(f"x and y are both {x!r}. Name two different columns.")
-    across = None if x is None else layout.numeric_named([x], "x")[0]
-    up = None if y is None else layout.numeric_named([y], "y")[0]
-    spare = (column for column in layout.numeric if column not in (across, up))
+    across = None if x is None else axis_columns(fitted, [x], "x")[0]
+    up = None if y is None else axis_columns(fitted, [y], "y")[0]
+    spare = (column for column in axis_columns(fitted) if column not in (across, up))
     first, *second = filter(None, [column or next(spare, None) for column in (across, up)])
 
     numbers, codes = shown_cells(fitted)
@@ -103,5 +101,5 @@ def decision_boundary(
     names += ["unlabelled"] * bool((codes[:, 0] < 0).any())
     dots = [Line2D([], [], color=colour, marker="o", ls="") for colour in colours[: len(names)]]
     legend_beside(ax, handles=dots, labels=names, title=text_of(target.label))
-    ax.set_xlabel(text_of(first.label))
+    label_axis(ax.xaxis, first)
     return ax

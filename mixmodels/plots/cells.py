@@ -13,8 +13,8 @@ from mixmodels.plots.grids import fitted_rows, grid_over, shown_cells
 from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for, text_of
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.fitted import Fitted
-from mixmodels.tables.kinds import Category, Cells, Measured
-from mixmodels.tables.survey import column_positions
+from mixmodels.tables.kinds import Category, Cells, Discrete, Measured
+from mixmodels.tables.options import column_positions
 from mixmodels.tables.table import Table
 
 _DRAWS, _SAMPLES, _GRID = 200, 4000, 300
@@ -52,6 +52,7 @@ def _draw_number(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Measured, s
     else:
         drawn = _fresh_numbers(fit, cells, own.at, seed)
         smooth = np.isfinite(cells.values).sum() < fit.mixture.family.max_cheap_columns
+        smooth &= not cells.in_interval.any()
     if smooth:
         grid = grid_over(np.quantile(drawn, [0.002, 0.998]), _GRID)
         heights = _conditional_density(fit, cells, own.at, grid) / own.scale
@@ -68,14 +69,18 @@ def _draw_number(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Measured, s
     ax.legend(loc="best", frameon=False, fontsize="small", handlelength=1)
 
 
-def _draw_level(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Category) -> None:
+def _draw_level(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Category | Discrete) -> None:
     if fit.stored and fit.stored.codes is not None:
-        wanted = (fit.gaps.level_rows == row) & (fit.gaps.level_columns == own.at)
-        drawn = fit.stored.codes[..., wanted].ravel()
+        if isinstance(own, Discrete):
+            rows, levels = fit.gaps.drawn_levels(own, fit.stored.cells)
+            drawn = levels[..., rows == row].ravel()
+        else:
+            wanted = (fit.gaps.level_rows == row) & (fit.gaps.level_columns == own.at)
+            drawn = fit.stored.codes[..., wanted].ravel()
         shares = np.bincount(drawn, minlength=len(own.levels)) / len(drawn)
     else:
         predictor = fit.predictor(Table.of(fitted_rows(fit).iloc[[row]]))
-        shares = predictor.average(cells).levels[own.at][0]
+        shares = predictor.average(cells).levels[own.position][0]
     names = [text_of(level) for level in own.levels]
     ax.bar(range(len(names)), shares, 0.6, color=IMPUTED, tick_label=names)
     ax.tick_params("x", rotation=90 if sum(map(len, names)) > 50 else 0)
@@ -115,12 +120,12 @@ def cell(
     own = layout.in_order[column_positions(frame, [column], "column")[0]]
     if own.reason:
         raise DataError(f"Column {column!r} is left out of the model: {own.reason}.")
-    if not frame.iloc[:, own.position].isna().iloc[position]:
+    if not own.gaps(layout.series(frame.iloc[[position]]))[0]:
         raise DataError(f"Column {column!r} is observed in row {row!r}. Choose a missing cell.")
     cells, ax = layout.encode(frame.iloc[[position]]), axes_for(ax, (6, 3.8))
     if isinstance(own, Measured):
         _draw_number(ax, fitted, position, cells, own, random_seed)
-    elif isinstance(own, Category):
+    elif isinstance(own, Category | Discrete):
         _draw_level(ax, fitted, position, cells, own)
     ax.set(xlabel=text_of(column), title=f"Row {text_of(row)}")
     return ax

@@ -1,14 +1,19 @@
 """A fit's numeric columns, and its marginal distributions on grids over them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axis import Axis
 
-from mixmodels.arrays import Array
-from mixmodels.inference.prediction import Averages, average
+from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import DataError
+from mixmodels.inference.prediction import mean_log_density
+from mixmodels.plots.style import text_of
 from mixmodels.results.fitted import Fitted
-from mixmodels.tables.kinds import Measured
+from mixmodels.tables.detection import as_numbers, holds_numbers
+from mixmodels.tables.kinds import Cells, Nominal, Numeric, Ordinal
+from mixmodels.tables.patterns import group_rows
 from mixmodels.tables.table import Table
 
 MOST_POINTS = 5000
@@ -22,13 +27,43 @@ def fitted_rows(fit: Fitted) -> pd.DataFrame:
     return fit.dataset.table.frame if fit.dataset.is_in_memory else fit.dataset.sample
 
 
+def axis_columns(
+    fit: Fitted, labels: Sequence[Hashable] | None = None, option: str = ""
+) -> list[Numeric]:
+    """The named columns, or all that an axis can show. An ordinal one is on its latent scale."""
+    layout = fit.mixture.layout
+    columns = layout.numeric if labels is None else layout.numeric_named(labels, option)
+    shown = [column for column in columns if not isinstance(column, Nominal)]
+    if not shown or (labels and shown != columns):
+        raise DataError("A nominal column has no order to show along an axis. Choose another.")
+    return shown
+
+
+def label_axis(axis: Axis, column: Numeric, titled: bool = True) -> None:
+    if isinstance(column, Ordinal):
+        ticks = column.latents_of(np.arange(len(column.levels)))[:, 0]
+        axis.set_ticks(ticks, [text_of(level) for level in column.levels])
+    if titled:
+        axis.set_label_text(text_of(column.label))
+
+
 def shown_cells(fit: Fitted, table: Table | None = None) -> tuple[Array, Array]:
-    """Numbers in the data's units, and level codes, for at most `MOST_POINTS` of the rows."""
-    table, layout = table or Table.of(fitted_rows(fit)), fit.mixture.layout
-    n_rows = len(table.frame)
-    rows = np.random.default_rng(0).choice(n_rows, min(n_rows, MOST_POINTS), replace=False)
-    cells = layout.encode(table.frame.iloc[np.sort(rows)], layout.locate(table))
-    return np.column_stack([column.decode(cells) for column in layout.numeric]), cells.codes
+    """Numbers in the data's units, and level codes, for at most `MOST_POINTS` of the rows.
+
+    A level is scattered over its interval. A censored cell is a gap, unless `table` is given.
+    """
+    layout, rows = fit.mixture.layout, table or Table.of(fitted_rows(fit))
+    n_rows = len(rows.frame)
+    chosen = np.random.default_rng(0).choice(n_rows, min(n_rows, MOST_POINTS), replace=False)
+    frame, places = rows.frame.iloc[np.sort(chosen)], layout.locate(rows)
+    cells, series = layout.encode(frame, places), layout.series(frame, places)
+    numbers = layout.center + layout.scale * np.where(
+        layout.is_discrete, cells.pointed().values, cells.values
+    )
+    for column in layout.numeric if table else ():
+        if not column.is_discrete and holds_numbers(series[column.position]):
+            numbers[:, column.at] = as_numbers(series[column.position])
+    return numbers, cells.codes
 
 
 def grid_over(numbers: Array, size: int) -> Array:
@@ -37,18 +72,29 @@ def grid_over(numbers: Array, size: int) -> Array:
     return np.linspace(low - _MARGIN * (high - low), high + _MARGIN * (high - low), size)
 
 
-def marginal(fit: Fitted, points: Mapping[Measured, Array]) -> Averages:
-    """The fit's answers for rows that hold `points` in some columns, and nothing in the rest."""
+def _rows_at(fit: Fitted, points: Mapping[Numeric, Array]) -> tuple[Sequence[Parameters], Cells]:
+    """Some draws, and rows that hold `points` in some columns and nothing in the rest."""
     mixture, n_rows = fit.mixture, next(iter(points.values())).size
     cells = mixture.layout.blank(n_rows)
     for column, numbers in points.items():
         cells.values[:, column.at] = column.standardise(numbers.ravel())
     affordable = _BUDGET / (n_rows * mixture.family.row_cost(exact=True))
-    draws = fit.some_draws(int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS)))
-    return average(mixture, draws, cells, mixture.layout.truncation, True)
+    return fit.some_draws(int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))), cells
 
 
-def marginal_density(fit: Fitted, points: Mapping[Measured, Array]) -> Array:
+def class_shares(fit: Fitted, points: Mapping[Numeric, Array]) -> Array:
+    """(points, classes), with the other columns integrated out."""
+    mixture, (draws, cells) = fit.mixture, _rows_at(fit, points)
+    rows, order = group_rows(cells)
+    out, target = mixture.new_predictions(len(order)), mixture.layout.categorical[0]
+    total = np.zeros((len(order), len(target.levels)))
+    for params in draws:
+        mixture.predict(rows, params, mixture.layout.truncation, out)
+        total += out.responsibilities @ mixture.categorical.probabilities(params, target)
+    return total[order.argsort()] / len(draws)
+
+
+def marginal_density(fit: Fitted, points: Mapping[Numeric, Array]) -> Array:
     """The density of some columns in the data's units, shaped as each array of `points` is."""
     area, shape = np.prod([column.scale for column in points]), next(iter(points.values())).shape
-    return np.exp(marginal(fit, points).log_density).reshape(shape) / area
+    return np.exp(mean_log_density(fit.mixture, *_rows_at(fit, points))).reshape(shape) / area

@@ -15,12 +15,19 @@ from matplotlib.ticker import MaxNLocator
 
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError
-from mixmodels.plots.grids import fitted_rows, grid_over, marginal_density, shown_cells
-from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for, text_of
+from mixmodels.plots.grids import (
+    axis_columns,
+    fitted_rows,
+    grid_over,
+    label_axis,
+    marginal_density,
+    shown_cells,
+)
+from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.fitted import Fitted
-from mixmodels.tables.kinds import Measured
-from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.kinds import Numeric
+from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 _DEFAULT_COLUMNS = 6
@@ -54,10 +61,10 @@ class _Panels:
         missing = np.isnan(numbers)
         return cls(fitted, np.where(missing, shown_cells(fitted, table)[0], numbers), missing)
 
-    def grid(self, x: Measured, size: int = 2) -> Array:
+    def grid(self, x: Numeric, size: int = 2) -> Array:
         return grid_over(self.completed[:, x.at], size)
 
-    def points(self, ax: Axes, x: Measured, y: Measured, size: float) -> None:
+    def points(self, ax: Axes, x: Numeric, y: Numeric, size: float) -> None:
         imputed = self.missing[:, x.at] | self.missing[:, y.at]
         alpha = np.clip(20 / np.sqrt(len(imputed)), 0.25, 0.75)
         for rows, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
@@ -65,7 +72,7 @@ class _Panels:
             ax.scatter(shown[:, x.at], shown[:, y.at], s=size, c=colour, alpha=alpha, linewidths=0)
         ax.set(xlim=self.grid(x), ylim=self.grid(y))
 
-    def contours(self, ax: Axes, x: Measured, y: Measured, size: int = 60) -> None:
+    def contours(self, ax: Axes, x: Numeric, y: Numeric, size: int = 60) -> None:
         across, up = np.meshgrid(self.grid(x, size), self.grid(y, size))
         heights = marginal_density(self.fit, {x: across, y: up})
         ordered = np.sort(heights, axis=None)[::-1]
@@ -85,7 +92,7 @@ class _Panels:
             if np.median(own) >= _LEAST_WEIGHT
         ]
 
-    def ellipses(self, ax: Axes, x: Measured, y: Measured) -> None:
+    def ellipses(self, ax: Axes, x: Numeric, y: Numeric) -> None:
         angles = np.linspace(0, 2 * np.pi, 100)
         circle = _ELLIPSE_RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
         pair = [x.at, y.at]
@@ -93,7 +100,7 @@ class _Panels:
             outline = mu[pair] + circle @ np.linalg.cholesky(cov[np.ix_(pair, pair)]).T
             ax.add_patch(Polygon(outline, fill=False, edgecolor=MODEL, linewidth=1.8 * weight**0.5))
 
-    def histogram(self, ax: Axes, x: Measured, curve: bool) -> None:
+    def histogram(self, ax: Axes, x: Numeric, curve: bool) -> None:
         """Observed and imputed values stacked, so that together they have the model's area."""
         numbers, missing = self.completed[:, x.at], self.missing[:, x.at]
         groups = [numbers[~missing], numbers[missing]]
@@ -143,15 +150,16 @@ def density(
     >>> mm.plots.density(fit, "Temp", "Ozone").get_ylabel()
     'Ozone'
     """
-    layout = fitted_of(fit).mixture.layout
-    across, up = layout.numeric_named([x], "x")[0], layout.numeric_named([y], "y")[0]
+    fitted = fitted_of(fit)
+    across, up = axis_columns(fitted, [x], "x")[0], axis_columns(fitted, [y], "y")[0]
     if across == up:
         raise ValueError(f"x and y are both {x!r}. For one column, use pairs(fit, columns=[x]).")
     panels, ax = _Panels.of(fit, imputed, random_seed), axes_for(ax)
     panels.points(ax, across, up, size=18)
     panels.contours(ax, across, up, size=100)
     panels.legend(ax, loc="best")
-    ax.set(xlabel=text_of(across.label), ylabel=text_of(up.label))
+    label_axis(ax.xaxis, across)
+    label_axis(ax.yaxis, up)
     return ax
 
 
@@ -192,9 +200,9 @@ def pairs(
     """
     if overlay not in ("ellipses", "contours", None):
         raise ValueError(f"overlay must be 'ellipses', 'contours' or None, not {overlay!r}.")
-    layout = fitted_of(fit).mixture.layout
-    places = list(dict.fromkeys(layout.numeric_named(as_labels(columns), "columns=")))
-    places = places or layout.numeric[:_DEFAULT_COLUMNS]
+    labels = as_labels(columns) or None
+    places = list(dict.fromkeys(axis_columns(fitted_of(fit), labels, "columns=")))
+    places = places if labels else places[:_DEFAULT_COLUMNS]
     panels, count = _Panels.of(fit, imputed, random_seed), len(places)
     side = max(1.9 * count + 0.6, 4.5)
     figure = plt.figure(figsize=(side, side), layout="constrained")
@@ -205,16 +213,14 @@ def pairs(
             ax.spines[["top", "right"]].set_visible(False)
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.tick_params(labelsize="small", labelbottom=row == count - 1, labelleft=column == 0)
-            if row == count - 1:
-                ax.set_xlabel(text_of(x.label))
+            label_axis(ax.xaxis, x, titled=row == count - 1)
             if x == y:
                 panels.histogram(ax, x, curve=overlay is not None)
                 continue
             panels.points(ax, x, y, size=10)
             if overlay is not None:
                 (panels.ellipses if overlay == "ellipses" else panels.contours)(ax, x, y)
-            if column == 0:
-                ax.set_ylabel(text_of(y.label))
+            label_axis(ax.yaxis, y, titled=column == 0)
     panels.legend(figure, loc="upper right", frameon=False)
     figure.align_ylabels()
     return figure

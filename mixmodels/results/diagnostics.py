@@ -10,7 +10,6 @@ import pandas as pd
 from scipy.stats import chi2
 
 from mixmodels.arrays import Array
-from mixmodels.mixtures.mixture import MISSING_CELLS
 from mixmodels.results.arviz_objects import convergence_measures
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.mpsrf import factor_and_rank
@@ -52,7 +51,7 @@ class Diagnosis:
 
 
 def _thinned(values: Array) -> Array:
-    values = values.reshape(*values.shape[:2], -1).astype(float)
+    values = values.reshape(*values.shape[:2], -1 if values.size else 0).astype(float)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]
     return values[..., :: -(-values.shape[-1] // _MOST_PER_VARIABLE) or 1]
 
@@ -62,22 +61,21 @@ def monitored_quantities(fitted: Fitted, drawn: Mapping[str, Any]) -> tuple[Quan
     quantities that no relabelling can alter."""
     mixture, draws = fitted.mixture, fitted.aligned
     lasting, parameters = mixture.law.lasting(draws.counts), {}
-    skipped = [name for part in mixture.parts for name in part.unidentified]
-    for name, (dims, values) in mixture.export(draws.params).items():
+    for name, (dims, values) in mixture.identified(draws.params).items():
         if "component" in dims:
             values = values.compress(lasting, axis=2 + dims.index("component"))
         if "column_" in dims:
             values = values[(..., *np.tril_indices(values.shape[-1]))]
-        if name not in skipped:
-            parameters[name] = values
-    ours = {*parameters, *skipped, MISSING_CELLS, *(each.name for each in mixture.family.latents)}
+        parameters[name] = values
+    ours = {*mixture.export(draws.pick(np.zeros(1, int))[0]), *mixture.latent_names}
     for name, variable in drawn.items():
         if name not in ours and variable.dtype.kind == "f":
             parameters[name] = variable.to_numpy()
     if draws.hidden:
-        cells = draws.hidden.cells
+        cells = fitted.gaps.imputed(draws.hidden.cells)
     else:
-        cells = fitted.probed(draws, lambda each: each.completed[np.isnan(fitted.probe.values)])
+        probe = fitted.probe
+        cells = probe.imputed(fitted.probed(draws, lambda each: each.completed[probe.missing]))
     label_free = {"imputed cells": cells, "occupied components": (draws.counts > 0).sum(-1)}
     if (loglik := fitted.total_loglik) is not None:
         label_free["log likelihood"] = loglik

@@ -7,7 +7,7 @@ import numpy as np
 from mixmodels.arrays import Seed
 from mixmodels.errors import DataError, check_count
 from mixmodels.results.fit import Fit, fitted_of
-from mixmodels.tables.survey import Columns, as_labels
+from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 

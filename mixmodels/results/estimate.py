@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def _log_certainty(rows: Rows, mixture: Mixture, params: Parameters) -> float:
     out = mixture.new_predictions(len(rows.values))
-    mixture.family.predict(rows, params, mixture.layout.truncation, out)
+    mixture.predict(rows, params, mixture.layout.truncation, out)
     return float(np.log(out.responsibilities.max(1)).sum())
 
 

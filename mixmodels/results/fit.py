@@ -12,18 +12,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Data, Parameters, Records, SameType, Seed
+from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed
 from mixmodels.errors import DataWarning, check_count
 from mixmodels.results import regression
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.imputations import Imputations, draw_imputations
 from mixmodels.results.predictor import as_classes, fill_table, for_each_table
-from mixmodels.tables.kinds import Column
+from mixmodels.tables.kinds import Column, Constant
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def _modes(draws: Array) -> Array:
+    return np.array([np.bincount(cell).argmax() for cell in draws.T], int)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +61,12 @@ class Fit(ABC):
             return data
         table, mixture = Table.of(data), self._fitted.mixture
         found = {*mixture.layout.locate(table), *optional, mixture.law.target}
-        if absent := [column.label for column in mixture.layout.modelled if column not in found]:
+        wanted = [
+            each
+            for each in mixture.layout.columns
+            if each.is_read and not isinstance(each, Constant)
+        ]
+        if absent := [column.label for column in wanted if column not in found]:
             message = f"The new data lacks the columns {absent}, which are taken as missing."
             warnings.warn(message, DataWarning, stacklevel=3)
         return table
@@ -72,8 +81,10 @@ class Fit(ABC):
         assert stored and stored.codes is not None
         numbers, levels = np.concatenate(stored.cells), np.concatenate(stored.codes)
         if place is None:
-            modes = np.array([np.bincount(cell).argmax() for cell in levels.T], int)
-            cells = fitted.gaps.filled(numbers.mean(0), modes)
+            cells = fitted.gaps.filled(numbers.mean(0), _modes(levels))
+            for column in fitted.gaps.layout.discrete:
+                rows, drawn = fitted.gaps.drawn_levels(column, numbers)
+                cells.values[rows, column.span] = column.latents_of(_modes(drawn))
         else:
             cells = fitted.gaps.filled(numbers[place], levels[place])
         return fill_table(fitted.dataset.table, fitted.gaps.layout, lambda _, at: cells.take(at))
@@ -82,6 +93,8 @@ class Fit(ABC):
         self, data: SameType | Records | None = None, *, bounds: Bounds | None = None
     ) -> SameType:
         """Fill each missing cell with its conditional mean, or its most probable level.
+
+        A censored cell gets its mean past its limit.
 
         Parameters
         ----------
@@ -204,6 +217,8 @@ class Fit(ABC):
 
     def log_density(self, data: Data | None = None) -> Any:
         """Each row's log density over its observed cells, a known class included.
+
+        A cell that is ordinal, nominal or censored counts by the probability of its interval.
 
         Parameters
         ----------

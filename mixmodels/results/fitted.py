@@ -46,7 +46,7 @@ class Fitted(Specification):
 
     @cached_property
     def gaps(self) -> Gaps:
-        return Gaps(self)
+        return Gaps(self.mixture, self.dataset.table.frame)
 
     @property
     def stored(self) -> Hidden | None:
@@ -54,15 +54,17 @@ class Fitted(Specification):
         return self.draws.hidden if self.is_extended else None
 
     @cached_property
-    def probe(self) -> Cells:
+    def probe(self) -> Gaps:
         """A few rows, on which draws are compared where they hold no latents."""
-        rows = self.dataset.start_rows
-        return rows.take(slice(None, None, -(-len(rows.values) // _PROBE_ROWS)))
+        rows = self.dataset.start_frame
+        return Gaps(self.mixture, rows.iloc[:: -(-len(rows) // _PROBE_ROWS)])
 
     def probed(self, draws: Draws, pick: Any) -> Array:
         """(chain, draw, quantity): `pick` of the probe's latents, drawn afresh under each draw."""
         rng = np.random.default_rng(0)
-        found = [pick(draw_latents(self.mixture, each, self.probe, rng)) for each in draws.pick()]
+        found = [
+            pick(draw_latents(self.mixture, each, self.probe.cells, rng)) for each in draws.pick()
+        ]
         return np.reshape(found, (*draws.loglik.shape, -1))
 
     @cached_property
@@ -99,7 +101,8 @@ class Fitted(Specification):
         exact = density or mixture.has_cheap_density or self.draws.loglik.size == 1
         exact &= mixture.has_exact_density
         n_rows = len(rows.frame) if isinstance(rows, Table) else self.dataset.n_rows
-        cost = max(n_rows, 1) * mixture.family.row_cost(exact)
+        sweeps = 20 if layout.has_intervals and not density else 1
+        cost = max(n_rows, 1) * sweeps * mixture.row_cost(exact)
         draws = self.some_draws(max(int(_BUDGET / cost), _FEWEST_DRAWS), aligned)
         return Predictor(
             mixture, draws, layout.limited(self.dataset.table.frame, bounds, Rules()), exact
@@ -111,7 +114,7 @@ class Fitted(Specification):
         parts = [self.mixture.simulate(*pair, rng) for pair in zip(draws, sizes, strict=True)]
         rows = Latents(*map(np.concatenate, zip(*parts, strict=True)))
         return self.mixture.layout.decode(
-            Cells(rows.completed, rows.codes).take(rng.permutation(n))
+            Cells.plain(rows.completed, rows.codes).take(rng.permutation(n))
         )
 
     @cached_property

@@ -3,29 +3,33 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import DataError
 from mixmodels.inference.gibbs import Draws, Hidden
-from mixmodels.inference.specification import Specification
 from mixmodels.kernels.records import Latents
 from mixmodels.mixtures.declarations import Variables
-from mixmodels.mixtures.mixture import LABELS, MISSING_CELLS
-from mixmodels.tables.detection import as_numbers
-from mixmodels.tables.kinds import Cells
+from mixmodels.mixtures.mixture import INTERVAL_CELLS, LABELS, MISSING_CELLS, Mixture
+from mixmodels.tables.kinds import Cells, Discrete
 from mixmodels.tables.labels import row_labels
 
 
 class Gaps:
-    """Missing numbers are listed row by row, as the PyMC model has them, and levels by column."""
+    """Latent cells are listed row by row, as the PyMC model has them, and levels by column."""
 
-    def __init__(self, specification: Specification) -> None:
-        self.mixture, frame = specification.mixture, specification.dataset.table.frame
+    def __init__(self, mixture: Mixture, frame: pd.DataFrame) -> None:
+        self.mixture = mixture
         layout = self.layout = self.mixture.layout
         self.cells = layout.encode(frame)
-        columns = [as_numbers(frame.iloc[:, column.position]) for column in layout.numeric]
-        self.numbers, self.missing = np.column_stack(columns), np.isnan(self.cells.values)
+        series, self.missing = layout.series(frame), np.isnan(self.cells.values)
+        self.numbers = np.hstack([column.numbers(series) for column in layout.numeric])
         self.rows, self.columns = np.nonzero(self.missing)
+        self.center, self.scale = layout.center[self.columns], layout.scale[self.columns]
+        inside = self.cells.in_interval[self.missing]
+        # By public name: its dimension, and which of the latent cells are its own.
+        found = {MISSING_CELLS: ("missing", ~inside), INTERVAL_CELLS: ("interval", inside)}
+        self.latents = {name: each for name, each in found.items() if each[1].any()}
         self.level_columns, self.level_rows = np.nonzero(self.cells.codes.T < 0)
         self.coords = self.mixture.coordinates | {"row": row_labels(frame)}
         # By public name: which of the missing levels are one column's.
@@ -41,10 +45,30 @@ class Gaps:
         if levels is not None:
             first = self.layout.level_starts[self.level_columns]
             codes[self.level_rows, self.level_columns] = first + levels
-        return Cells(values, codes)
+        return Cells.plain(values, codes)
+
+    @property
+    def limits(self) -> Array:
+        """(interval cells, 2), in the data's units."""
+        inside = self.latents[INTERVAL_CELLS][1]
+        limits = self.cells.limits[self.rows[inside], self.columns[inside]]
+        return self.center[inside, None] + self.scale[inside, None] * limits
+
+    def drawn_levels(self, column: Discrete, cells: Array) -> tuple[Array, Array]:
+        """The rows that lack a column, and their levels in draws of the latent `cells`."""
+        rows = np.flatnonzero(column.is_missing(self.cells))
+        firsts = np.flatnonzero((self.columns == column.at) & np.isin(self.rows, rows))
+        return rows, column.index(cells[..., firsts[:, None] + np.arange(len(column.names))])
+
+    def imputed(self, cells: Array) -> Array:
+        """Draws of the gaps, with levels in place of their latents."""
+        levels = [self.drawn_levels(column, cells)[1] for column in self.layout.discrete]
+        return np.concatenate(
+            [cells[..., ~self.layout.is_discrete[self.columns]], *levels], axis=-1
+        )
 
     def expand(self, hidden: Hidden) -> Latents:
-        values, codes = self.filled(hidden.cells, hidden.codes)
+        values, codes, _ = self.filled(hidden.cells, hidden.codes)
         return Latents(hidden.labels.astype(np.int32), values, hidden.extras, codes)
 
     def compact(self, latents: Latents) -> Hidden:
@@ -69,9 +93,9 @@ class Gaps:
     def export(self, hidden: Hidden, params: Parameters) -> Variables:
         layout, extras = self.layout, self.mixture.extras.views(hidden.extras)
         variables: Variables = {LABELS: (("row",), hidden.labels.astype(np.int64))}
-        if len(self.rows):
-            numbers = layout.center[self.columns] + layout.scale[self.columns] * hidden.cells
-            variables[MISSING_CELLS] = ("missing_cell",), numbers
+        numbers = self.center + self.scale * hidden.cells
+        for name, (kind, own) in self.latents.items():
+            variables[name] = (f"{kind}_cell",), numbers[..., own]
         for each in self.mixture.family.latents:
             variables |= each.export(extras[each.name], layout)
         levels = self._draw_levels(hidden.labels, params) if hidden.codes is None else hidden.codes
@@ -82,11 +106,13 @@ class Gaps:
     def absorb(self, variables: Mapping[str, Array]) -> Hidden:
         layout, labels = self.layout, variables[LABELS].astype(np.int16)
         none = np.zeros((*labels.shape[:-1], 0), np.int64)
-        numbers = variables[MISSING_CELLS] if len(self.rows) else none
+        numbers = np.zeros((*labels.shape[:-1], len(self.rows)))
+        for name, (_, own) in self.latents.items():
+            numbers[..., own] = variables[name]
         extras = {each.name: each.absorb(variables, layout) for each in self.mixture.family.latents}
         return Hidden(
             labels,
-            (numbers - layout.center[self.columns]) / layout.scale[self.columns],
+            (numbers - self.center) / self.scale,
             self.mixture.extras.pack(extras, labels.shape),
             np.concatenate([none, *(variables[name] for name in self.levels)], axis=-1),
         )
@@ -116,11 +142,16 @@ class Gaps:
         for column, names in self.mixture.categorical.names.items():
             levels = self.cells.codes[:, column.at] - column.first_code
             observed[names.observed] = (f"{names.observed}_cell",), levels[levels >= 0]
-        places: Variables = {
-            "missing_row": (("missing_cell",), self.coords["row"][self.rows]),
-            "missing_column": (("missing_cell",), np.array(self.layout.names)[self.columns]),
-        }
-        return {"observed_data": observed} | ({"constant_data": places} if len(self.rows) else {})
+        places: Variables = {}
+        for kind, own in self.latents.values():
+            found = {
+                "row": self.coords["row"][self.rows[own]],
+                "column": np.array(self.layout.names)[self.columns[own]],
+            }
+            if kind == "interval":
+                found["lower"], found["upper"] = self.limits.T
+            places |= {f"{kind}_{name}": ((f"{kind}_cell",), each) for name, each in found.items()}
+        return {"observed_data": observed} | ({"constant_data": places} if places else {})
 
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Array:
         """For each draw, a new table's cells in the places of the observed ones."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.families.catalogue import MODELS
-from mixmodels.mixtures.mixture import MISSING_CELLS
+from mixmodels.mixtures.mixture import INTERVAL_CELLS, MISSING_CELLS
 from mixmodels.results.arviz_objects import groups_of
 
-_TABLES = (MISSING_CELLS, "y_completed", "y_replicate")
+_TABLES = (MISSING_CELLS, INTERVAL_CELLS, "y_completed", "y_replicate")
 
 
 def factor_and_rank(values: Array) -> tuple[float, int]:

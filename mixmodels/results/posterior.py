@@ -80,7 +80,7 @@ class Posterior(Fit):
         specification, groups = specification_of(model), groups_of(idata)
         drawn = groups["posterior"].transpose("chain", "draw", ...)
         arrays = {str(name): each.to_numpy() for name, each in drawn.data_vars.items()}
-        draws = Gaps(specification).read_draws(arrays)
+        draws = Gaps(specification.mixture, specification.dataset.table.frame).read_draws(arrays)
         return new_posterior(Fitted.of(specification, draws, groups=groups))
 
     @property

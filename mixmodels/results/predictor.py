@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.inference.prediction import Averages, average, draw_completion
+from mixmodels.inference.prediction import Averages, average, draw_completion, mean_log_density
 from mixmodels.inference.sources import chunk_slices
 from mixmodels.inference.threads import map_threads
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.tables.detection import decoded
 from mixmodels.tables.kinds import Cells, Column
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.table import Table
@@ -31,23 +30,24 @@ def fill_table(table: Table, layout: Layout, complete: Callable[[Cells, Array], 
     """The table, in its own type, with gaps set by `complete(some rows, their positions)`."""
     frame, places = table.frame, layout.locate(table)
 
+    filled = [column for column in places if column.is_filled]
+
     def fill_chunk(span: slice) -> dict[Column, tuple[Array, Array]]:
         chunk = frame.iloc[span]
-        gaps = {own: decoded(chunk.iloc[:, at]).isna().to_numpy() for own, at in places.items()}
-        rows = np.flatnonzero(np.any(list(gaps.values()), axis=0))
+        series, found = layout.series(chunk, places), {}
+        gaps = {column: column.gaps(series) for column in filled}
+        rows = np.flatnonzero(np.any([np.zeros(len(chunk)), *gaps.values()], axis=0))
         cells = complete(layout.encode(chunk, places).take(rows), rows + span.start)
-        positions = (rows + span.start).astype(np.uint32)
-        return {
-            own: (positions[gap[rows]], np.asarray(own.decode(cells))[gap[rows]])
-            for own, gap in gaps.items()
-        }
+        for column, gap in gaps.items():
+            if own := column.fills(series, gap, np.asarray(column.decode(cells))[gap[rows]]):
+                found[column] = (own[0] + span.start).astype(np.uint32), own[1]
+        return found
 
-    chunks = map_threads(fill_chunk, chunk_slices(len(frame)))
-    fills = {}
-    for own, place in places.items():
-        rows, cells = zip(*(chunk.pop(own) for chunk in chunks), strict=True)
-        if sum(map(len, rows)):
-            fills[place] = np.concatenate(rows), np.concatenate(cells)
+    chunks, fills = map_threads(fill_chunk, chunk_slices(len(frame))), {}
+    for column in filled:
+        if pieces := [chunk.pop(column) for chunk in chunks if column in chunk]:
+            rows, values = zip(*pieces, strict=True)
+            fills[places[column]] = np.concatenate(rows), np.concatenate(values)
     return table.fill(fills)
 
 
@@ -60,19 +60,20 @@ class Predictor:
     layout: Layout  # the mixture's, with any limits on imputed numbers
     exact: bool = True
 
+    def _in_halves(self, function: Callable[[Sequence[Parameters]], Any]) -> tuple[Any, Any, float]:
+        """Each half of the draws' answer, and the first's share. Two halves, whatever the cores,
+        keep the sums' rounding the same everywhere."""
+        halves = [self.draws[::2], self.draws[1::2]][: len(self.draws)]
+        found = map_threads(function, halves)
+        return found[0], found[-1], len(halves[0]) / len(self.draws) if found[1:] else 0.5
+
     def average(self, cells: Cells) -> Averages:
-        # Two halves, whatever the cores, keep the sums' rounding the same everywhere.
-        halves = [self.draws[::2], self.draws[1::2]] if len(self.draws) > 1 else [self.draws]
-        settings = cells, self.layout.truncation, self.exact
-        one, *rest = map_threads(lambda draws: average(self.mixture, draws, *settings), halves)
-        if not rest:
-            return one
-        two, share = rest[0], len(halves[0]) / len(self.draws)
+        settings = cells, self.layout, self.exact
+        one, two, share = self._in_halves(lambda draws: average(self.mixture, draws, *settings))
         return Averages(
-            np.logaddexp(one.log_density + np.log(share), two.log_density + np.log1p(-share)),
             share * one.responsibilities + (1 - share) * two.responsibilities,
             share * one.means + (1 - share) * two.means,
-            [share * a + (1 - share) * b for a, b in zip(one.levels, two.levels, strict=True)],
+            {at: share * own + (1 - share) * two.levels[at] for at, own in one.levels.items()},
         )
 
     def per_row(
@@ -88,7 +89,11 @@ class Predictor:
 
     def log_density(self, table: Table, number: int = 0) -> Any:
         def answer(cells: Cells) -> Array:
-            return self.average(cells).log_density + self.layout.log_jacobian(cells)
+            one, two, share = self._in_halves(
+                lambda draws: mean_log_density(self.mixture, draws, cells)
+            )
+            mean = np.logaddexp(one + np.log(share), two + np.log1p(-share))
+            return mean + self.layout.log_jacobian(cells)
 
         return table.per_row(self.per_row(table, answer))
 
@@ -97,19 +102,26 @@ class Predictor:
     ) -> Any:
         """Each class's or component's probability, or the `best` of them."""
         if target := self.mixture.law.target:
-            shares = self.per_row(table, lambda rows: self.average(rows).levels[0], {*hide, target})
+            shares = self.per_row(
+                table, lambda rows: self.average(rows).levels[target.position], {*hide, target}
+            )
             return as_classes(table, shares, best, target.levels)
         shares = self.per_row(table, lambda rows: self.average(rows).responsibilities, hide)
         return as_classes(table, shares, best)
 
     def impute(self, table: Table, number: int = 0) -> Any:
-        """Conditional means, and each categorical cell's most probable level."""
+        """Conditional means, and each other cell's most probable level."""
 
         def complete(cells: Cells, rows: Array) -> Cells:
-            averages, codes = self.average(cells), cells.codes
-            for column, shares in zip(self.layout.categorical, averages.levels, strict=True):
-                codes[codes[:, column.at] < 0, column.at] = shares.argmax(1) + column.first_code
-            return Cells(averages.means, codes)
+            (_, means, levels), codes = self.average(cells), cells.codes
+            for column in self.layout.categorical:
+                best = levels[column.position].argmax(1) + column.first_code
+                codes[codes[:, column.at] < 0, column.at] = best
+            for own in self.layout.discrete:
+                means[own.is_missing(cells), own.span] = own.latents_of(
+                    levels[own.position].argmax(1)
+                )
+            return Cells.plain(means, codes)
 
         return fill_table(table, self.layout, complete)
 

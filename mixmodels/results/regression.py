@@ -28,7 +28,7 @@ def outputs_of(mixture: Mixture) -> list[Column]:
 
 def _split_columns(mixture: Mixture) -> tuple[list[int], list[int]]:
     """Where the inputs and the outputs stand among the numeric columns."""
-    outputs = [column.at for column in mixture.layout.numeric if column in outputs_of(mixture)]
+    outputs = [j for j, column in enumerate(mixture.layout.owners) if column in outputs_of(mixture)]
     return [j for j in range(mixture.layout.size) if j not in outputs], outputs
 
 
@@ -65,6 +65,7 @@ def predict_outputs(
         raise DataError("predict_outputs holds its draws in memory. Pass some rows as data=.")
     mixture, layout = predictor.mixture, predictor.layout
     hide, (_, outputs) = outputs_of(mixture), _split_columns(mixture)
+    outputs = [j for j in outputs if not layout.is_discrete[j]]
     places = {own: place for own, place in layout.locate(table).items() if own not in hide}
     cells = layout.encode(table.frame, places)
     picks = [predictor.draws[number * len(predictor.draws) // count] for number in range(count)]

@@ -9,7 +9,7 @@ import pandas as pd
 from mixmodels.arrays import Array, Records, SameType, Seed
 from mixmodels.errors import DataError
 from mixmodels.tables.detection import EXACT_INTEGERS, as_numbers, holds_numbers
-from mixmodels.tables.survey import Columns, column_positions
+from mixmodels.tables.options import Columns, column_positions
 from mixmodels.tables.table import Table
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable
 from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ import pyarrow as pa
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
+from mixmodels.tables.limit_text import has_limits
 
 MAX_LEVELS = 1000
 EXACT_INTEGERS = 2**53  # beyond this, a float loses digits
 
 NUMERIC, CATEGORICAL = "numeric", "categorical"
+LIMITS = "numbers with limits, such as '<0.5'"
 
 _NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal"}
 _TIME_TYPES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
@@ -91,6 +94,16 @@ def levels_of(column: pd.Series) -> pd.Index:
         return levels
 
 
+def holds_limits(column: pd.Series) -> bool:
+    """Whether text holds measurements, of which some are only limits."""
+    if column.dtype.kind not in "OUT":
+        return False
+    cells = decoded(column).dropna()
+    if not all(isinstance(cell, str | Real) for cell in cells.iloc[:20]):
+        return False
+    return has_limits(cells.astype(str).unique())
+
+
 def _kind_of_numbers(label: Hashable, column: pd.Series) -> str:
     values = as_numbers(column)
     observed = values[~np.isnan(values)]
@@ -121,6 +134,8 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
         levels = pd.Series(observed.unique())
     except TypeError:
         return "nested values"
+    if has_limits(levels):
+        return LIMITS
     if len(levels) > MAX_LEVELS:
         return f"an identifier or free text (over {MAX_LEVELS} distinct values)"
     if inferred in ("categorical", "boolean"):

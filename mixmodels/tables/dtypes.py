@@ -46,16 +46,23 @@ def fill_series(column: pd.Series, rows: Array, values: Array) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return fill_series(column.sparse.to_dense(), rows, values).astype(dtype)
     if (plain := decoded(column)) is not column:
-        return fill_series(plain, rows, values).astype(dtype)
+        filled = fill_series(plain, rows, values)
+        return filled.astype(dtype) if filled.dtype == plain.dtype else filled
     if isinstance(dtype, pd.CategoricalDtype):
+        if (
+            len(rows) == len(column)
+            and values.dtype.kind == "f"
+            and dtype.categories.dtype.kind not in "fiu"
+        ):
+            return pd.Series(values, column.index)
         column = column.cat.add_categories(pd.Index(values).unique().difference(dtype.categories))
     elif len(rows) == len(column):
         numbers = values.dtype.kind in "fiu"
         if not (holds_numbers(column) if numbers else infer_dtype(column) == infer_dtype(values)):
             return pd.Series(values, column.index)  # an empty column's dtype was a mere guess
-    filled = column.array.copy()
-    filled[rows] = pd.array(_like_cells(column, values), dtype=column.dtype)
-    return pd.Series(filled, index=column.index, dtype=column.dtype, copy=False)
+    cells = column.array.copy()
+    cells[rows] = pd.array(_like_cells(column, values), dtype=column.dtype)
+    return pd.Series(cells, index=column.index, dtype=column.dtype, copy=False)
 
 
 def fill_polars_series(column: Any, rows: Array, values: Array) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
-from mixmodels.tables.kinds import Category, Cells, Column, Measured, Rules
+from mixmodels.tables.kinds import Category, Cells, Column, Discrete, Numeric, Rules
 from mixmodels.tables.labels import keyed, plain_labels
 from mixmodels.tables.table import Table
 
@@ -33,9 +33,11 @@ def _checked_bounds(label: Hashable, pair: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def _gathered(field: str) -> Any:
-    """One of the numeric columns' fields, as an array."""
-    return cached_property(lambda self: np.array([getattr(each, field) for each in self.numeric]))
+def _gathered(field: str, dtype: type = float) -> Any:
+    """One of the columns' fields, for each of a component's dimensions."""
+    return cached_property(
+        lambda self: np.array([getattr(each, field) for each in self.owners], dtype)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Layout:
     missing_share: float  # of the numeric cells
 
     center, scale, spread, floor = map(_gathered, ("center", "scale", "spread", "floor"))
+    is_discrete, is_anchored = _gathered("is_discrete", bool), _gathered("is_anchored", bool)
 
     @classmethod
     def of(cls, columns: Iterable[Column], missing_share: float) -> "Layout":
@@ -53,18 +56,31 @@ class Layout:
             if isinstance(column, Category):
                 column = replace(column, at=n_codes, first_code=n_levels)
                 n_codes, n_levels = n_codes + 1, column.span.stop
-            elif isinstance(column, Measured):
-                column, n_values = replace(column, at=n_values), n_values + 1
+            elif isinstance(column, Numeric):
+                column, n_values = replace(column, at=n_values), n_values + len(column.names)
             placed.append(column)
         return cls(tuple(placed), missing_share)
 
     @cached_property
-    def numeric(self) -> list[Measured]:
-        return [column for column in self.columns if isinstance(column, Measured)]
+    def numeric(self) -> list[Numeric]:
+        return [column for column in self.columns if isinstance(column, Numeric)]
 
     @cached_property
     def categorical(self) -> list[Category]:
         return [column for column in self.columns if isinstance(column, Category)]
+
+    @cached_property
+    def discrete(self) -> list[Discrete]:
+        return [column for column in self.columns if isinstance(column, Discrete)]
+
+    @cached_property
+    def owners(self) -> list[Numeric]:
+        """The column of each of a component's dimensions."""
+        return [column for column in self.numeric for _ in column.names]
+
+    @cached_property
+    def has_intervals(self) -> bool:
+        return any(column.has_intervals for column in self.numeric)
 
     @property
     def modelled(self) -> list[Column]:
@@ -77,7 +93,7 @@ class Layout:
 
     @property
     def fillable(self) -> list[Column]:
-        return [column for column in self.in_order if type(column) is not Column]
+        return [column for column in self.in_order if column.is_filled]
 
     @property
     def left_out(self) -> dict[Hashable, str]:
@@ -86,7 +102,7 @@ class Layout:
     @cached_property
     def names(self) -> list[Any]:
         """The `column` coordinate."""
-        return plain_labels(column.label for column in self.numeric)
+        return plain_labels(name for column in self.numeric for name in column.names)
 
     @property
     def size(self) -> int:
@@ -99,9 +115,9 @@ class Layout:
 
     @property
     def truncation(self) -> Array:
-        return np.reshape([column.truncation for column in self.numeric], (-1, 2))
+        return np.reshape([column.truncation for column in self.owners], (-1, 2))
 
-    def numeric_named(self, labels: Sequence[Hashable], option: str) -> list[Measured]:
+    def numeric_named(self, labels: Sequence[Hashable], option: str) -> list[Numeric]:
         known = [column.label for column in self.numeric]
         for label in labels:
             if label not in known:
@@ -118,8 +134,9 @@ class Layout:
         stated = {label: _checked_bounds(label, pair) for label, pair in (bounds or {}).items()}
         constants = [column.label for column in self.fillable if column.reason]
         self.numeric_named([label for label in stated if label not in constants], "bounds=")
+        series = self.series(frame) if stated or any(rules) else {}
         changed: dict[Column, Column] = {
-            each: each.limited(frame.iloc[:, each.position], stated.get(each.label), rules)
+            each: each.limited(series, stated.get(each.label), rules)
             for each in self.numeric
             if each.label in stated or any(rules)
         }
@@ -127,34 +144,42 @@ class Layout:
 
     def locate(self, table: Table) -> dict[Column, int]:
         """Find the columns in `table`, by name where both it and the fitted table have names."""
-        labels, fillable = [column.label for column in self.in_order], self.fillable
+        labels = [column.label for column in self.in_order]
+        read = [column for column in self.in_order if column.is_read]
         keys = dict(zip(self.in_order, keyed(labels), strict=True))
         found = {key: position for position, key in enumerate(keyed(table.frame.columns))}
-        matched = {column: found[keys[column]] for column in fillable if keys[column] in found}
+        matched = {column: found[keys[column]] for column in read if keys[column] in found}
         if table.has_names and matched:
             return matched
         if not table.has_names or labels == list(range(len(labels))):
-            features = [column for column in fillable if column not in self.categorical[:1]]
-            for candidates in (self.in_order, fillable, features, self.numeric):
+            features = [column for column in read if column not in self.categorical[:1]]
+            for candidates in (self.in_order, read, features, self.numeric):
                 if len(candidates) == table.frame.shape[1]:
-                    return {each: at for at, each in enumerate(candidates) if each in fillable}
+                    return {each: at for at, each in enumerate(candidates) if each in read}
         raise DataError(
             f"The new data has {table.frame.shape[1]} columns, which do not match the model's "
-            f"{[column.label for column in fillable]}. Give a table with those names, or an "
+            f"{[column.label for column in read]}. Give a table with those names, or an "
             "array with those columns in that order."
         )
 
     def blank(self, n_rows: int) -> Cells:
         """Rows with every cell missing."""
         codes = np.full((n_rows, len(self.categorical)), -1, np.int32)
-        return Cells(np.full((n_rows, self.size), np.nan), codes)
+        limits = np.full((n_rows, self.size * self.has_intervals, 2), np.inf)
+        limits[..., 0] = -np.inf
+        return Cells(np.full((n_rows, self.size), np.nan), codes, limits)
+
+    def series(self, frame: pd.DataFrame, places: Places | None = None) -> dict[int, pd.Series]:
+        """With no `places`, `frame` has the fitted table's columns."""
+        if places is None:
+            places = {column: column.position for column in self.columns if column.is_read}
+        return {column.position: frame.iloc[:, place] for column, place in places.items()}
 
     def encode(self, frame: pd.DataFrame, places: Places | None = None) -> Cells:
-        """With no `places`, `frame` has the fitted table's columns."""
-        cells = self.blank(len(frame))
+        cells, series = self.blank(len(frame)), self.series(frame, places)
         for column in self.modelled:
-            if (place := column.position if places is None else places.get(column)) is not None:
-                column.encode(frame.iloc[:, place], cells)
+            if column.position in series:
+                column.encode(series, cells)
         return cells
 
     def decode(self, cells: Cells) -> pd.DataFrame:

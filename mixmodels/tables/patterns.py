@@ -10,13 +10,27 @@ SMALL_TABLE = 8192  # rows that make one task for one thread
 LONG_RUN = 16  # rows of one pattern, from which a batch of them is faster than a mixed tile
 
 
+def _split_columns(cells: Cells) -> tuple[Array, Array, Array]:
+    """The plain columns' values, the others' limits, and `Rows.order`."""
+    (n, p), values = cells.values.shape, cells.values
+    if not cells.limits.size or not (bounded := cells.in_interval.any(0)).any():
+        return values, np.zeros((n, 0, 2)), np.arange(p)
+    # A path learns most from measured cells, so columns with many come first.
+    order = np.argsort(bounded * (1 + np.isnan(values).sum(0)), kind="stable")
+    plain, others = np.split(order, [p - bounded.sum()])
+    measured = values.take(others, 1)[..., None]
+    limits = np.where(np.isnan(measured), cells.limits.take(others, 1), measured)
+    return values.take(plain, 1), limits, order
+
+
 def group_rows(cells: Cells) -> tuple[Rows, Array]:
     """Group the rows. Also returns the sorting order (n,).
 
     Patterns rise in their count of missing cells. They are keyed by packed bits, in as many words
     as it takes, since a sum of powers of two overflows on a wide table.
     """
-    values, (n, p) = cells.values, cells.values.shape
+    values, limits, columns = _split_columns(cells)
+    n, p = values.shape
     missing = np.isnan(values)
     packed = np.zeros((n, -(-p // 16) * 2), np.uint8)
     packed[:, : -(-p // 8)] = np.packbits(missing, axis=1)
@@ -36,20 +50,29 @@ def group_rows(cells: Cells) -> tuple[Rows, Array]:
         starts=np.append(firsts, n),
         columns=np.ascontiguousarray(np.argsort(patterns, axis=1, kind="stable"), dtype=np.int16),
         n_missing=patterns.sum(axis=1),
+        limits=limits[order],
+        order=columns,
     )
     return rows, order.astype(np.int32)
 
 
 def missing_mask(rows: Rows) -> Array:
-    """Which cells of `rows.values` are missing."""
-    p = rows.values.shape[1]
-    patterns = np.argsort(rows.columns, axis=1) >= p - rows.n_missing[:, None]
-    return np.repeat(patterns, np.diff(rows.starts), axis=0)
+    """Which cells are not measured, in the model's order of columns."""
+    patterns = np.argsort(rows.columns, axis=1) >= rows.values.shape[1] - rows.n_missing[:, None]
+    missing = np.repeat(patterns, np.diff(rows.starts), axis=0)
+    if not rows.limits.size:
+        return missing
+    return np.hstack([missing, rows.limits[..., 0] < rows.limits[..., 1]])[:, rows.order.argsort()]
 
 
 def ungroup(rows: Rows) -> Cells:
-    """The inverse of `group_rows`, but for the order."""
-    return Cells(np.where(missing_mask(rows), np.nan, rows.values), rows.codes)
+    """The inverse of `group_rows`, but for the order of the rows."""
+    cells = Cells.plain(rows.values, rows.codes)
+    if rows.limits.size:
+        free, back = np.tile([-np.inf, np.inf], (*rows.values.shape, 1)), rows.order.argsort()
+        values = np.hstack([rows.values, rows.limits[..., 0]])[:, back]
+        cells = Cells(values, rows.codes, np.hstack([free, rows.limits])[:, back])
+    return cells._replace(values=np.where(missing_mask(rows), np.nan, cells.values))
 
 
 def slice_rows(rows: Rows, span: slice) -> Rows:
@@ -63,6 +86,8 @@ def slice_rows(rows: Rows, span: slice) -> Rows:
         starts,
         rows.columns[first:last],
         rows.n_missing[first:last],
+        rows.limits[span],
+        rows.order,
     )
 
 

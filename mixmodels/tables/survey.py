@@ -1,39 +1,49 @@
 """Looking a table over: choosing its columns, checking them, and making its `Layout`."""
 
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.tables.detection import (
     CATEGORICAL,
+    LIMITS,
     MAX_LEVELS,
     NUMERIC,
     as_numbers,
     decoded,
     detect_kind,
     finite_numbers,
+    holds_limits,
     holds_numbers,
     levels_of,
 )
 from mixmodels.tables.kinds import (
-    GROSS_OUTLIER,
     Category,
+    Censored,
     Column,
     Constant,
+    Limit,
     Measured,
-    spans_magnitudes,
+    Nominal,
+    Numeric,
+    Ordinal,
 )
+from mixmodels.tables.kinds.measured import GROSS_OUTLIER, spans_magnitudes
 from mixmodels.tables.layout import Layout
+from mixmodels.tables.limit_text import grouping_marks
+from mixmodels.tables.options import Columns, Declared, column_positions, declared_kinds
 
 MAX_COLUMNS = 1000
+MAX_NOMINAL_LEVELS = 100
 SAMPLE_ROWS = 100_000
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
-
-Columns = Hashable | Iterable[Hashable] | None
+_MODELLED = ("target", CATEGORICAL, NUMERIC, "ordinal", "nominal", "censored")
 
 
 def sample_stride(n_rows: int) -> int:
@@ -41,54 +51,39 @@ def sample_stride(n_rows: int) -> int:
     return max(1, -(-n_rows // SAMPLE_ROWS))
 
 
-def as_labels(columns: Columns) -> list[Hashable]:
-    if columns is None:
-        return []
-    return (
-        list(columns)
-        if isinstance(columns, Iterable) and not isinstance(columns, str)
-        else [columns]
-    )
-
-
-def column_positions(frame: pd.DataFrame, columns: Columns, option: str) -> list[int]:
-    labels, found = list(frame.columns), []
-    is_one_name = isinstance(columns, tuple) and columns in labels
-    for wanted in [columns] if is_one_name else as_labels(columns):
-        if wanted not in labels:
-            raise DataError(
-                f"{option} names {wanted!r}, which is not a column. The table has {labels[:30]}."
-            )
-        found += [position for position, label in enumerate(labels) if label == wanted]
-    return list(dict.fromkeys(found))
-
-
 def _assign_kinds(
-    frame: pd.DataFrame, columns: Columns, declared: list[int], detect: bool
-) -> dict[int, str]:
-    chosen = (
-        range(frame.shape[1]) if columns is None else column_positions(frame, columns, "columns=")
-    )
-    kinds = dict.fromkeys(declared, CATEGORICAL)
-    for position in chosen:
-        if position in kinds:
+    frame: pd.DataFrame, columns: Columns, declared: dict[int, Declared], detect: bool
+) -> dict[int, Declared]:
+    """In the model's order. A column that is left out has the reason in place of an option."""
+    everything = range(frame.shape[1])
+    chosen = everything if columns is None else column_positions(frame, columns, "columns=")
+    kinds = {at: each for at, each in declared.items() if each.option in ("target", CATEGORICAL)}
+    for position in (*chosen, *declared):
+        if position in declared:
+            kinds[position] = declared[position]
             continue
         label, column = frame.columns[position], frame.iloc[:, position]
         if detect:
             kind = detect_kind(label, column)
             if columns is not None and kind != CATEGORICAL and holds_numbers(column):
                 kind = NUMERIC
+        elif holds_numbers(column):
+            kind = NUMERIC
         else:
-            kind = NUMERIC if holds_numbers(column) else "not numeric, and not in categorical="
+            kind = LIMITS if holds_limits(column) else "not numeric, and not in categorical="
         if columns is not None and kind not in (NUMERIC, CATEGORICAL):
+            remedy = "censored=" if kind == LIMITS else "categorical="
             raise DataError(
                 f"Column {label!r} cannot be modelled: it is {kind}. Convert it to numbers, name "
-                "it in categorical=, or drop it from columns=."
+                f"it in {remedy}, or drop it from columns=."
             )
-        kinds[position] = kind
-    for position in range(frame.shape[1]):
-        kinds.setdefault(position, "not in columns=")
-    return kinds
+        if kind == LIMITS:
+            message = (
+                f"Column {label!r} is left out: it is {kind}. To use it, pass censored=[{label!r}]."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        kinds[position] = Declared(kind)
+    return kinds | {at: Declared("not in columns=") for at in everything if at not in kinds}
 
 
 def _warn_of_disjoint_columns(sample: pd.DataFrame, numeric: list[int]) -> None:
@@ -105,10 +100,9 @@ def _warn_of_disjoint_columns(sample: pd.DataFrame, numeric: list[int]) -> None:
         )
 
 
-def _measured(column: pd.Series, some: pd.Series, detect: bool, **place: Any) -> Measured | None:
-    """A numeric column, scaled by `some` of its cells, or None if it is constant."""
-    label, observed = place["label"], finite_numbers(column, place["label"])
-    observed, sample = observed[~np.isnan(observed)], as_numbers(some)
+def _measured(observed: Array, sample: Array, detect: bool, **place: Any) -> Measured | None:
+    """A numeric column, scaled by a `sample` of its numbers, or None if it is constant."""
+    label, observed = place["label"], observed[~np.isnan(observed)]
     _check_distinct(label, min(len(observed), 2), False)
     least, most = observed.min(), observed.max()
     if least == most:
@@ -144,16 +138,87 @@ def _constant(column: pd.Series, detect: bool, **place: Any) -> Constant:
     return Constant(value=value, reason=reason, **place)
 
 
+def _censored(
+    frame: pd.DataFrame, sample: pd.DataFrame, limits: Any, detect: bool, **place: Any
+) -> Censored:
+    label, column = place["label"], frame.iloc[:, place["position"]]
+    if limits is None and holds_numbers(column) and column.notna().any():
+        raise DataError(
+            f"Column {label!r} holds plain numbers, with no limits such as '<0.5' to read. Give "
+            f"them as in censored={{{label!r}: (lower, upper)}}."
+        )
+    unscaled = Censored(**limits or {"grouping": grouping_marks(column, label)}, **place)
+    (numbers, side), (some, _) = (
+        unscaled.read(dict(enumerate(own for _, own in rows.items()))) for rows in (frame, sample)
+    )
+    if side.any() and np.isnan(numbers[side == 0]).all():
+        raise DataError(
+            f"Column {label!r} is censored in every row that has it, so nothing shows its scale. "
+            "Check its limits, or drop it."
+        )
+    if not (scaled := _measured(numbers, some, detect, **place)):
+        raise DataError(f"Column {label!r} holds one number only. Drop it from censored=.")
+    return replace(unscaled, **vars(scaled))
+
+
+def _ordered_levels(column: pd.Series, found: pd.Index, order: Any) -> pd.Index:
+    dtype = column.dtype
+    if order is None and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = dtype.categories
+    if order is None:
+        if len(found) > 2 and not holds_numbers(pd.Series(found.tolist())):
+            raise DataError(
+                f"Column {column.name!r} has no order of its own. State it, as in "
+                f"ordinal={{{column.name!r}: {found[:4].tolist()}}}, or name it in nominal=."
+            )
+        return found.take(np.argsort(found.tolist())) if len(found) > 2 else found
+    stated, known = list(order), found.tolist()
+    if isinstance(order, str | set) or len(set(stated)) < len(stated):
+        raise DataError(
+            f"The order of column {column.name!r} must list each level once, not be {order!r}."
+        )
+    if absent := [level for level in known if level not in stated]:
+        raise DataError(
+            f"Column {column.name!r} holds {absent[0]!r}, which its order {stated} lacks. Add it "
+            "there, or mark those cells as missing."
+        )
+    levels = pd.Index([known[known.index(each)] if each in known else each for each in stated])
+    return (
+        pd.CategoricalIndex(levels, dtype=dtype)
+        if order is getattr(dtype, "categories", None)
+        else levels
+    )
+
+
+def _of_levels(column: pd.Series, some: pd.Series, kind: Declared, **place: Any) -> Column | None:
+    """A column of levels, or None if it is constant."""
+    _check_distinct(place["label"], len(levels := levels_of(column)), kind.option == "target")
+    ordered = _ordered_levels(column, levels, kind.detail) if kind.option == "ordinal" else None
+    if len(levels) == 1:
+        return None
+    if ordered is not None:
+        return Ordinal.of(some, ordered, **place)
+    if kind.option != "nominal":
+        return Category(levels=levels, **place)
+    if len(levels) > MAX_NOMINAL_LEVELS:
+        raise DataError(
+            f"Column {place['label']!r} has {len(levels)} levels. Each is a dimension of the "
+            f"model, and nominal= takes at most {MAX_NOMINAL_LEVELS}. Merge its rare levels, or "
+            "name it in categorical=."
+        )
+    return Nominal.of(some, levels, **place)
+
+
 def survey(
     frame: pd.DataFrame,
     *,
     columns: Columns = None,
-    categorical: Columns = None,
     target: Hashable | None = None,
     detect: bool = False,
     sample: pd.DataFrame | None = None,
+    **options: Any,
 ) -> Layout:
-    """Make the layout of `frame`, or raise a DataError.
+    """Make the layout of `frame`, or raise a DataError. `options` name columns of each kind.
 
     With `detect`, categories and identifiers are recognised, and columns that span orders of
     magnitude are taken in logs. `sample` stands in for the frame where only moments are needed.
@@ -163,10 +228,8 @@ def survey(
             f"The table is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns."
         )
     sample = frame.iloc[:: sample_stride(len(frame))] if sample is None else sample
-    targets = [] if target is None else column_positions(frame, [target], "target=")[:1]
-    declared = targets + column_positions(frame, categorical, "categorical=")
-    kinds = _assign_kinds(frame, columns, declared, detect)
-    wanted = [position for position, kind in kinds.items() if kind in (NUMERIC, CATEGORICAL)]
+    kinds = _assign_kinds(frame, columns, declared_kinds(frame, target, **options), detect)
+    wanted = [position for position, kind in kinds.items() if kind.option in _MODELLED]
     if len(wanted) > MAX_COLUMNS:
         raise DataError(
             f"The table has {len(wanted)} columns to model, and the limit is {MAX_COLUMNS}. "
@@ -176,14 +239,18 @@ def survey(
     for position, kind in kinds.items():
         label, column = frame.columns[position], frame.iloc[:, position]
         place = {"position": position, "label": label}
-        made: Column | None = Column(reason=kind, **place)
-        if kind == NUMERIC:
-            made = _measured(column, sample.iloc[:, position], detect, **place)
-        elif kind == CATEGORICAL:
-            _check_distinct(label, len(levels := levels_of(column)), position in targets)
-            made = Category(levels=levels, **place) if len(levels) > 1 else None
+        some = sample.iloc[:, position]
+        made: Column | None = Column(reason=kind.option, **place)
+        if kind.option == NUMERIC:
+            made = _measured(finite_numbers(column, label), as_numbers(some), detect, **place)
+        elif kind.option == "censored":
+            made = _censored(frame, sample, kind.detail, detect, **place)
+        elif kind.option == "limit":
+            made = Limit(reason="the limits of a censored column", **place)
+        elif position in wanted:
+            made = _of_levels(column, some, kind, **place)
         found.append(made or _constant(column, detect, **place))
-    numeric = [column.position for column in found if isinstance(column, Measured)]
+    numeric = [column.position for column in found if isinstance(column, Numeric)]
     share = float(sample.iloc[:, numeric].isna().to_numpy().mean()) if numeric else 0.0
     layout = Layout.of(found, share)
     if not numeric and not (detect and wanted):

@@ -28,7 +28,7 @@ def problem(n, p, k, rate, seed=0):
         np.eye(p),
     )
     values = np.where(rng.random((n, p)) < rate, np.nan, rng.normal(size=(n, p)))
-    return group_rows(Cells(values, rng.integers(-1, 3, (n, 1))))[0], state
+    return group_rows(Cells.plain(values, rng.integers(-1, 3, (n, 1))))[0], state
 
 
 def by_hand(row, code, state):
@@ -86,7 +86,7 @@ def test_statistics_and_predictions_match_scipy(shape, kernels):
 def test_draws_follow_the_conditional_mixture(k, kernels):
     n, row = 40_000, np.array([0.4, np.nan, -0.7, np.nan, np.nan])
     _, state = problem(1, 5, k, 0.0)
-    rows, _ = group_rows(Cells(np.tile(row, (n, 1)), np.ones((n, 1))))
+    rows, _ = group_rows(Cells.plain(np.tile(row, (n, 1)), np.ones((n, 1))))
     latents = Latents(np.zeros(n, np.int32), np.zeros((n, 5)), np.zeros((n, 0)), rows.codes)
     found = kernels.draw_rows(rows, state, latents, np.random.default_rng(0))
     log_density, weights, means, covs = by_hand(row, 1, state)

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from mixmodels.inference.gibbs import Chain
+from mixmodels.inference.prediction import draw_latents
 from mixmodels.mixtures.parts import Sweep
-from mixmodels.tables.patterns import missing_mask
-from tests.generative import CASES, z_limit, z_scores
+from mixmodels.tables.kinds import Cells
+from mixmodels.tables.patterns import missing_mask, ungroup
+from tests.generative import CASES, INTERVAL_CASES, limits_of, z_limit, z_scores
 
 SWEEPS, PRIOR_DRAWS = 16_000, 6_000
 
@@ -21,11 +23,20 @@ def features(case, states):
         centre, matrix = (states[name][draw, k] for name in case.names)
         sds, bounded = np.sqrt(np.einsum("dii->di", matrix)), np.tanh(centre / 2)
         found += [bounded, bounded**2, np.log(sds), np.log(sds) ** 2]
-        found += [(matrix[:, 0, 1] / sds.prod(1)) ** 2, states["weights"][draw, ..., k]]
+        found += [
+            (matrix[:, 0, 1:] / sds[:, :1] / sds[:, 1:]) ** 2,
+            states["weights"][draw, ..., k],
+        ]
         if case.colour:
             found += [states["probs_colour"][draw, k, :2] ** [1, 2]]
         if case.skewed:
             found += [states["skew"][draw, k], np.abs(states["skew"][draw, k])]
+    if case.intervals:  # whitened, a row's cells are standard normal
+        means = states[case.names[0]][draw[:, None], z]
+        means += states["skew"][draw[:, None], z] * states["half_normals"] if case.skewed else 0
+        roots = np.linalg.cholesky(states[case.names[1]])[draw[:, None], z]
+        white = np.linalg.solve(roots, (states["cells"] - means)[..., None])[..., 0]
+        found += [white.mean(1), (white**2).mean(1), (white[..., 1:] * white[..., :-1]).mean(1)]
     if "B" in states:
         found += [np.log(np.einsum("dii->di", states["B"])), np.linalg.slogdet(states["B"])[1]]
     found += [
@@ -52,7 +63,10 @@ def successive_draws(case, sweep, count, rng):
     for _ in range(count):
         numbers, levels = case.draw_rows(state, rng)
         latents.completed[:] = ((numbers - layout.center) / layout.scale)[order]
-        rows.values[:] = latents.completed * seen
+        rows.values[:] = (latents.completed * seen)[:, :2]
+        if case.intervals:
+            limits = (limits_of(numbers[:, 2:]) - layout.center[2:, None]) / layout.scale[2:, None]
+            rows.limits[:] = limits[order][:, rows.order[2:] - 2]
         for j, column in enumerate(levels):
             rows.codes[:, j] = np.where(
                 rows.codes[:, j] < 0, -1, column[order] + layout.level_starts[j]
@@ -61,14 +75,18 @@ def successive_draws(case, sweep, count, rng):
         sweep(chain)
         state = {name: value.copy() for name, (_, value) in mixture.export(chain.params).items()}
         state |= {"z": latents.labels[back], "half_normals": latents.extras[back]}
-        draws.append(state)
-    return {name: np.array([state[name] for state in draws]) for name in state}
+        draws.append(state | {"cells": latents.completed[back] * layout.scale + layout.center})
+    return {name: np.array([state[name] for state in draws]) for name in draws[0]}
 
 
 def largest_score(case, sweep, count=SWEEPS):
     """As a share of its limit."""
     rng = np.random.default_rng(0)
-    prior = features(case, case.draw_priors(rng, PRIOR_DRAWS))
+    states = case.draw_priors(rng, PRIOR_DRAWS)
+    if case.intervals:
+        each = ({name: value[i] for name, value in states.items()} for i in range(PRIOR_DRAWS))
+        states["cells"] = np.array([case.draw_rows(state, rng)[0] for state in each])
+    prior = features(case, states)
     chain = features(case, successive_draws(case, sweep, count, rng))
     scores = z_scores(prior.reshape(2, -1, prior.shape[1]), chain.reshape(2, -1, chain.shape[1]))
     return np.abs(scores).max() / z_limit(len(scores))
@@ -99,6 +117,32 @@ def test_metropolis_moves_keep_it_when_they_dominate(name):
             run_block(chain, chain.mixture.blocks[-1])
 
     assert largest_score(CASES[name], sweep, SWEEPS * 2 // 3) < 1
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if "hier" in name else pytest.param(name, marks=pytest.mark.slow)
+        for name in INTERVAL_CASES
+    ],
+)
+def test_sweep_keeps_it_with_interval_cells(name):
+    assert largest_score(INTERVAL_CASES[name], one_sweep) < 1
+
+
+@pytest.mark.slow
+def test_it_rejects_a_label_move_that_forgets_the_intervals():
+    def forgetful_sweep(chain):
+        mixture, rng, latents = chain.mixture, chain.rng, chain.rows.latents
+        cells = ungroup(chain.source.chunks[0].rows)
+        labels = draw_latents(mixture, chain.params, Cells.plain(*cells[:2]), rng).labels
+        pinned, codes = mixture.categorical.pin(chain.params, cells.codes, labels)
+        drawn = draw_latents(mixture, pinned, cells._replace(codes=codes), rng, latents)
+        latents.labels[:], latents.completed[:] = drawn.labels, drawn.completed
+        for block in mixture.blocks:
+            run_block(chain, block)
+
+    assert largest_score(INTERVAL_CASES["hierarchical with intervals"], forgetful_sweep) > 1
 
 
 def test_the_large_table_kernel_keeps_it(monkeypatch):

@@ -10,7 +10,19 @@ from scipy import stats
 
 import mixmodels as mm
 from mixmodels.models.matrix_distributions import CholeskyTransform
-from tests.generative import CASES, CLASSES, COLOURS, MEAN, MISSING, N_ROWS, z_limit, z_scores
+from mixmodels.models.row_distributions import LimitsTransform
+from tests.generative import (
+    CASES,
+    CLASSES,
+    COLOURS,
+    INTERVAL_CASES,
+    MEAN,
+    MISSING,
+    N_ROWS,
+    limits_of,
+    z_limit,
+    z_scores,
+)
 
 FOUR_MODELS = ["hierarchical", "sticks", "classes", "skew"]
 
@@ -52,6 +64,70 @@ def test_logp_is_the_joint_density(name):
         )
     values[case.names[1]] = values[case.names[1]] * case.floor / 1e3
     assert logp(as_point(model, values)) == -np.inf
+
+
+@pytest.mark.parametrize("name", ["sticks with intervals", "skew with intervals"])
+def test_logp_is_the_joint_density_within_the_limits(name):
+    case, rng = INTERVAL_CASES[name], np.random.default_rng(0)
+    model, (state,) = case.pymc_model(), case.draw_prior(rng, 1)
+    logp = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    table = case.table()
+    # Some latents that give the table's levels, and so its limits.
+    job = (
+        table["job"]
+        .map({"p": (9, 0), "q": (-9, 9), "r": (-9, -9)})
+        .map(lambda x: x if x == x else (0, 0))
+    )
+    limits = limits_of(
+        np.column_stack(
+            [
+                table["lead"],
+                table["rating"].fillna(2) - 1.5 + (table["rating"] - 2).fillna(0),
+                job.tolist(),
+            ]
+        )
+    )
+    latents = rng.uniform(*np.clip(limits, -3, 3).transpose(2, 0, 1))
+    numbers = np.hstack([table[["x", "y"]].fillna(0.3), latents])
+    free = np.hstack([MISSING, np.isinf(limits).all(2)])
+    inside = np.hstack([0 * MISSING, limits[..., 0] < limits[..., 1]]).astype(bool) & ~free
+    values = state | {"y_unobserved": numbers[free], "y_interval": numbers[inside]}
+    assert logp(as_point(model, values)) == pytest.approx(case.log_joint(state, numbers, []))
+    outside = pm.logp(model["y_interval"], -values["y_interval"])
+    assert outside.eval(mode="FAST_COMPILE") == -np.inf
+
+
+def test_limits_transform_has_the_right_jacobian():
+    limits = np.array([[-np.inf, 2], [1, np.inf], [-1, 4]])
+    transform, value = LimitsTransform(limits, np.array([0.5, 3.0, 20.0])), pt.vector(shape=(3,))
+    cells, point = transform.backward(value), np.array([0.7, -1.2, 2.0])
+    outputs = [pytensor.grad(cells.sum(), value), transform.log_jac_det(value), cells]
+    slopes, claimed, found = pytensor.function([value], outputs, mode="FAST_COMPILE")(point)
+    assert claimed == pytest.approx(np.log(np.abs(slopes)).sum())
+    assert ((limits[:, 0] < found) & (found < limits[:, 1])).all()
+    np.testing.assert_allclose(transform.backward_array(point), found)
+    np.testing.assert_allclose(transform.forward_array(found), point)
+
+
+@pytest.mark.slow
+def test_a_table_of_levels_alone_can_be_sampled_forwards_and_by_the_steps():
+    table = INTERVAL_CASES["hierarchical with intervals"].table()[["rating", "job"]]
+    with mm.gaussian_mixture(table, n_components=2, ordinal="rating", nominal="job") as model:
+        prior = pm.sample_prior_predictive(5, random_seed=0)["prior"]
+        idata = pm.sample(
+            20,
+            tune=5,
+            chains=1,
+            step=mm.gibbs_steps(),
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    posterior = mm.Posterior.from_idata(model, idata)
+    assert posterior.impute().notna().all().all()
+    for draws in (prior, idata["posterior"]):
+        assert (
+            draws["y_interval"].values >= posterior.idata["constant_data"]["interval_lower"].values
+        ).all()
 
 
 def test_cholesky_transform_has_the_right_jacobian():

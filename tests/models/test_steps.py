@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import mixmodels as mm
-from tests.generative import CASES, MISSING, z_limit, z_scores
+from tests.generative import CASES, INTERVAL_CASES, MISSING, z_limit, z_scores
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 OUTCOME = np.array([4.5, -6.0, 0.9, -0.4, 5.0, -0.7, -3.1, -0.6])
@@ -93,6 +93,27 @@ def test_pymcs_own_samplers_agree(name):
     model = CASES[name].pymc_model()
     direct = mm.sample(model, draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2)
     assert_agree(with_own_samplers(model, 1250), direct.idata)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["steps", pytest.param("own", marks=pytest.mark.exhaustive)])
+def test_interval_cells_have_the_same_posterior_in_pymc(sampler):
+    model = INTERVAL_CASES["hierarchical with intervals"].pymc_model()
+    if sampler == "own":
+        found = with_own_samplers(model, 1000)
+    else:
+        found = pm.sample(
+            1500,
+            tune=100,
+            chains=2,
+            cores=1,
+            model=model,
+            step=mm.gibbs_steps(model),
+            random_seed=1,
+            **QUIET,
+        )
+    direct = mm.sample(model, draws=8000, chains=2, progressbar=False, random_seed=2)
+    assert_agree(found, direct.idata, "y_interval")
 
 
 @pytest.mark.slow

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.families.gaussian import chain, conditionals, runs, split_merge
+from mixmodels.families.gaussian import censored, chain, conditionals, runs, split_merge
 from mixmodels.families.gaussian import rows as mixed_rows
 from mixmodels.families.gaussian.conditionals import GaussianState
 from mixmodels.kernels.lanes import WIDTH
+from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.kernels.trace import Run
@@ -18,7 +19,7 @@ from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX, 
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.parts import Block, Objective, Sweep
-from mixmodels.tables.patterns import LONG_RUN, SMALL_TABLE
+from mixmodels.tables.patterns import LONG_RUN, SMALL_TABLE, ungroup
 
 
 def _has_long_runs(rows: Rows) -> bool:
@@ -29,6 +30,7 @@ def _has_long_runs(rows: Rows) -> bool:
 class GaussianFamily(InverseWishartFamily):
     graph = "mixmodels.families.gaussian.graph:rows"
     centre, matrix, covariance_codes = "mu", "cov", CODES
+    max_censored_cells = MAX_DIMENSION
     parameters = (
         Variable("mu", COMPONENT_COLUMN, power=1, located=True),
         Variable("cov", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
@@ -54,6 +56,26 @@ class GaussianFamily(InverseWishartFamily):
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
         mixed_rows.predict_rows(rows, GaussianState(**params), bounds, out)
+
+    def integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
+        values, codes, limits = ungroup(rows)
+        lower, upper = np.isfinite(limits).transpose(2, 0, 1)
+        kinds = censored.MEASURED, censored.ABOVE, censored.BELOW
+        known = [~np.isnan(values), lower, upper]
+        status = np.select(known, kinds, censored.MISSING).astype(np.int8)
+        values = np.select(known, [values, limits[..., 0], limits[..., 1]])
+        order = np.lexsort(status.T)
+        status, found = status[order], Predictions(*map(np.zeros_like, out))
+        # Runs are cut short, since each row's covariances are held until its run ends.
+        is_first = np.diff(status, axis=0, prepend=-1).any(1) | (np.arange(len(order)) % 256 == 0)
+        runs = status, codes[order], np.append(np.flatnonzero(is_first), len(order))
+        stats = censored.expected_statistics(values[order], *runs, GaussianState(**params), found)
+        for target, source in zip(out, found, strict=True):
+            target[order] = source
+        return stats
+
+    def as_normal(self, params: Parameters) -> tuple[Array, Array]:
+        return params["mu"], params["cov"]
 
     def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
         return params["mu"][latents.labels], params["cov"]

@@ -83,8 +83,8 @@ def expected_statistics(rows: Rows, state: GaussianState) -> Statistics:
     """The E-step (Lin, Lee and Ho 2006, equations 9 to 11)."""
     n_components, p = state.mu.shape
     n_levels = len(state.log_levels)
-    work = new_workspace(rows, n_components, n_levels)
-    pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
+    work = new_workspace(rows.values.shape[1], rows.n_missing, n_components, n_levels)
+    pack(state.log_weights, state.log_levels, state.mu, state.cov, state.mu.shape[1], work)
     blocks, stride = work.blocks, work.stride
     counts, total = new_vectors(blocks), new_vectors(blocks * stride)
     scatter, levels = new_vectors(blocks * stride * stride), new_vectors(n_levels * blocks)
@@ -152,8 +152,8 @@ def draw_rows(
 ) -> Statistics:
     """The I-step: each label with its missing cells integrated out, then those cells given it."""
     n_levels = len(state.log_levels)
-    work = new_workspace(rows, len(state.mu), n_levels)
-    pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
+    work = new_workspace(rows.values.shape[1], rows.n_missing, len(state.mu), n_levels)
+    pack(state.log_weights, state.log_levels, state.mu, state.cov, state.mu.shape[1], work)
     pattern, loglik = signed(0), 0.0
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
@@ -170,8 +170,8 @@ def draw_rows(
 def predict_rows(rows: Rows, state: GaussianState, bounds: Array, out: Predictions) -> None:
     """Equations 12 and 13 of Lin, Lee and Ho (2006), each cell truncated to its `bounds` (p, 2)."""
     n_components, p = state.mu.shape
-    work = new_workspace(rows, n_components, len(state.log_levels))
-    pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
+    work = new_workspace(rows.values.shape[1], rows.n_missing, n_components, len(state.log_levels))
+    pack(state.log_weights, state.log_levels, state.mu, state.cov, state.mu.shape[1], work)
     pattern = signed(0)
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)

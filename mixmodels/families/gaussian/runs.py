@@ -183,8 +183,8 @@ def _accumulate(stride: int, batch: Batch, counts: Array, total: Array, scatter:
 @kernel
 def expected_statistics(rows: Rows, state: GaussianState) -> Statistics:
     (n_components, p), n_levels = state.mu.shape, len(state.log_levels)
-    work = new_workspace(rows, n_components, n_levels)
-    pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
+    work = new_workspace(rows.values.shape[1], rows.n_missing, n_components, n_levels)
+    pack(state.log_weights, state.log_levels, state.mu, state.cov, state.mu.shape[1], work)
     batch, stats, stride = (
         _new_batch(work, n_components),
         new_statistics(state.mu, n_levels),
@@ -263,8 +263,8 @@ def draw_rows(
     rows: Rows, state: GaussianState, latents: Latents, rng: np.random.Generator
 ) -> Statistics:
     n_components, n_levels = len(state.mu), len(state.log_levels)
-    work = new_workspace(rows, n_components, n_levels)
-    pack(state.log_weights, state.log_levels, state.mu, state.cov, work)
+    work = new_workspace(rows.values.shape[1], rows.n_missing, n_components, n_levels)
+    pack(state.log_weights, state.log_levels, state.mu, state.cov, state.mu.shape[1], work)
     batch = _new_batch(work, n_components)
     for pattern in range(len(rows.n_missing)):
         _start_run(rows, pattern, work, batch)

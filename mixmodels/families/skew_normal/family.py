@@ -79,6 +79,7 @@ class SkewNormalFamily(InverseWishartFamily):
         SHARED_SCALE,
     )
     latents = (Variable("half_normals", ("row", "column"), start=0.8),)
+    latent_limits = 0.0, np.inf
     # The supremum is often at a singular scale, which EM nears ever more slowly.
     default_tol = 1e-7
     most_sweeps_per_draw = 15
@@ -157,6 +158,12 @@ class SkewNormalFamily(InverseWishartFamily):
     def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
         location, skew = params["location"][latents.labels], params["skew"][latents.labels]
         return location + skew * latents.extras, params["scale"]
+
+    def as_normal(self, params: Parameters) -> tuple[Array, Array]:
+        eye = np.broadcast_to(np.eye(self.layout.size), params["scale"].shape)
+        skew = params["skew"][..., None] * eye
+        mu = np.hstack([params["location"], np.zeros_like(params["skew"])])
+        return mu, np.block([[params["scale"] + skew**2, skew], [skew, eye]])
 
     def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         latents.extras[:] = np.abs(rng.standard_normal(latents.extras.shape))

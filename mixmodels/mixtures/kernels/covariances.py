@@ -32,6 +32,7 @@ class ComponentPrior(NamedTuple):
     df: float
     scale_kind: int
     scale_df: float
+    anchor_df: Array  # (p,) added to a gamma's, where the data cannot fix a column's scale
     scale_rate: Array  # (p,)
     floor: Array  # (p,)
 
@@ -71,7 +72,8 @@ def draw_shared_scale(
     elif prior.scale_kind == DIAGONAL_SCALE:
         rate = conditional_scale_rate(cov, prior)
         for i in range(len(rate)):
-            shared_scale[i, i] = 2.0 * rng.standard_gamma(0.5 * df) / rate[i, i]
+            shape = 0.5 * (df + prior.anchor_df[i])
+            shared_scale[i, i] = 2.0 * rng.standard_gamma(shape) / rate[i, i]
 
 
 @kernel

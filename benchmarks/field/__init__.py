@@ -1,0 +1,1 @@
+"""The default imputer beside mice and missForest, on fourteen public tables of mixed columns."""

@@ -1,0 +1,186 @@
+"""What every kind of column provides, and the kinds that take no part in a component's normal."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from mixmodels.arrays import Array
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.tables.detection import decoded, factorize
+
+UNBOUNDED = (-np.inf, np.inf)
+# Some rows' columns, by their positions in the fitted table. New rows may lack any.
+Series = Mapping[int, pd.Series]
+
+
+class Cells(NamedTuple):
+    """Some rows as a model sees them."""
+
+    values: Array  # (n, p) standardised, and NaN where not measured
+    codes: Array  # (n, c) int32, an index among all columns' levels, or -1 where missing
+    limits: Array  # (n, p, 2) on the cells that are not measured, or (n, 0, 2) if none has any
+
+    @classmethod
+    def plain(cls, values: Array, codes: Array) -> "Cells":
+        return cls(values, codes, np.zeros((len(values), 0, 2)))
+
+    def take(self, rows: Any) -> "Cells":
+        return Cells(*(array[rows] for array in self))
+
+    @property
+    def in_interval(self) -> Array:
+        """(n, p): which cells are known only to lie within limits."""
+        if not self.limits.size:
+            return np.zeros(self.values.shape, bool)
+        lower, upper = self.limits[..., 0], self.limits[..., 1]
+        return np.isnan(self.values) & ((lower > -np.inf) | (upper < np.inf))
+
+    def truncated(self, bounds: Array) -> "Cells":
+        """With every cell's limits narrowed to its column's `bounds` (p, 2), if they overlap."""
+        limits = self.limits if self.limits.size else np.tile(UNBOUNDED, (*self.values.shape, 1))
+        narrowed = np.clip(limits, bounds[:, :1], bounds[:, 1:])
+        return self._replace(limits=np.where(np.diff(narrowed) > 0, narrowed, limits))
+
+    def pointed(self) -> "Cells":
+        """For starts: with a fixed standard normal draw in place of each interval."""
+        values, inside = self.values.copy(), self.in_interval
+        if inside.any():
+            lower, upper = self.limits[inside].T
+            shares = np.random.default_rng(0).uniform(ndtr(lower), ndtr(upper))
+            values[inside] = np.clip(np.clip(ndtri(shares), -8, 8), lower, upper)
+        return Cells.plain(values, self.codes)
+
+
+class Rules(NamedTuple):
+    """What imputed numbers keep to, if all of their column's observed cells do.
+
+    If `fenced`, they stay short of its gross outliers. One such value would otherwise dominate
+    every conditional mean, however small the weight of its component.
+    """
+
+    non_negative: bool = False
+    whole_numbers: bool = False
+    fenced: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Column:
+    """A column that is carried through, and the base of those that are not."""
+
+    position: int  # in the fitted table, since names may repeat
+    label: Hashable
+    reason: str | None = None  # why no model holds it
+    at: int = 0  # its place in `Cells`, which `Layout.of` sets
+
+    is_read: ClassVar[bool] = False  # whether new rows should have it
+    is_filled: ClassVar[bool] = False
+
+    def encode(self, series: Series, cells: Cells) -> None:
+        """Write the column's observed values into `cells`."""
+
+    def gaps(self, series: Series) -> Array:
+        """Which of its cells are to be filled."""
+        return decoded(series[self.position]).isna().to_numpy()
+
+    def fills(self, series: Series, gaps: Array, values: Array) -> tuple[Array, Array] | None:
+        """The rows to set and their values, given decoded `values` for the `gaps`."""
+        return (np.flatnonzero(gaps), values) if len(values) else None
+
+    def decode(self, cells: Cells) -> Any:
+        """The column's values in complete rows."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constant(Column):
+    value: Any
+
+    is_read = is_filled = True
+
+    def decode(self, cells: Cells) -> pd.Index:
+        return pd.Index([self.value]).repeat(len(cells.values))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Category(Column):
+    """Levels that are independent of the other columns within a component."""
+
+    levels: pd.Index
+    first_code: int = 0
+
+    is_read = is_filled = True
+
+    @property
+    def span(self) -> slice:
+        """Its levels among all columns'."""
+        return slice(self.first_code, self.first_code + len(self.levels))
+
+    def encode(self, series: Series, cells: Cells) -> None:
+        found = level_indices(series[self.position], self.levels, self.label)
+        cells.codes[:, self.at] = np.where(found < 0, -1, found + self.first_code)
+
+    def decode(self, cells: Cells) -> pd.Index:
+        return self.levels.take(cells.codes[:, self.at] - self.first_code)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Numeric(Column):
+    """A column that takes `width` of a component's dimensions, each center + scale * its cell."""
+
+    center: float = 0.0
+    scale: float = 1.0
+    spread: float = 6.0  # the range, in units of `scale`
+    floor: float = 1e-3  # the least variance of a component, in units of `scale` squared
+    truncation: tuple[float, float] = UNBOUNDED  # standardised: where draws fall before rounding
+
+    is_read = is_filled = True
+    has_intervals: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [self.label]
+
+    @property
+    def span(self) -> slice:
+        return slice(self.at, self.at + len(self.names))
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether the data fix the scale of its dimensions."""
+        return True
+
+    def numbers(self, series: Series) -> Array:
+        """(n, width): its measured cells exactly as the table has them, and NaN for the others."""
+        return np.full((len(series[self.position]), len(self.names)), np.nan)
+
+    def restore(self, values: Array) -> Array:
+        return self.center + self.scale * values
+
+    def standardise(self, numbers: Array) -> Array:
+        return (numbers - self.center) / self.scale
+
+    def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
+        """With `stated` bounds, and those that `rules` find in the fitted table."""
+        if stated:
+            raise DataError(f"bounds= names {self.label!r}, which holds levels. Leave it out.")
+        return self
+
+
+def level_indices(column: pd.Series, levels: pd.Index, label: Hashable) -> Array:
+    """Each cell's place among `levels`, or -1."""
+    found, distinct = factorize(column)
+    known = {level: index for index, level in enumerate(levels)}
+    if unseen := [level for level in distinct if level not in known]:
+        warnings.warn(
+            f"Column {label!r} holds levels that the fit has not seen, such as {unseen[0]!r}. "
+            "They stay as they are, and inform nothing.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return np.array([*(known.get(level, -1) for level in distinct), -1])[found]

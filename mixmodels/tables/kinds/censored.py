@@ -1,0 +1,104 @@
+"""Numbers of which some are known only to lie past a limit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.errors import DataError
+from mixmodels.tables.detection import as_numbers, holds_numbers
+from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Column, Rules, Series
+from mixmodels.tables.kinds.measured import Measured
+from mixmodels.tables.limit_text import numbers_of, sides_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limit(Column):
+    """A column that holds another's limits."""
+
+    is_read = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Censored(Measured):
+    """As in `pm.Censored`, a value at or past a limit is known only to lie past it."""
+
+    limits: tuple[float, float] = UNBOUNDED
+    limits_at: tuple[int | None, int | None] = (None, None)  # columns that hold them instead
+    grouping: str | None = None  # if cells of text hold them: the marks between thousands
+
+    has_intervals = True
+
+    def _limit(self, series: Series, side: int) -> Array:
+        n_rows, at = len(series[self.position]), self.limits_at[side]
+        if at is None or at not in series or series[at].isna().all():
+            return np.full(n_rows, self.limits[side])
+        if not holds_numbers(series[at]):
+            raise DataError(
+                f"Column {series[at].name!r} gives the limits of {self.label!r}, but has dtype "
+                f"{series[at].dtype}. Convert it to numbers."
+            )
+        return as_numbers(series[at])
+
+    def _is_text(self, series: Series) -> bool:
+        return self.grouping is not None and not holds_numbers(series[self.position])
+
+    def read(self, series: Series) -> tuple[Array, Array]:
+        """Each cell's number or limit, and -1 if its value lies below that, 1 if above, or 0."""
+        if self._is_text(series):
+            text = series[self.position]
+            return numbers_of(text, self.grouping or "", self.label), sides_of(text)
+        numbers = Measured.numbers(self, series)[:, 0]
+        lower, upper = self._limit(series, 0), self._limit(series, 1)
+        if (crossed := lower >= upper).any():
+            row = crossed.argmax()
+            raise DataError(
+                f"The limits of column {self.label!r} cross in row "
+                f"{series[self.position].index[row]!s}: the lower is {lower[row]:g}, and the upper "
+                f"{upper[row]:g}. Give (lower, upper), with the lower below the upper."
+            )
+        # A narrow float that was set to its limit may have been rounded to the inside of it.
+        dtype = getattr(series[self.position].dtype, "numpy_dtype", series[self.position].dtype)
+        held = (each.astype(dtype) if dtype in ("f2", "f4") else each for each in (lower, upper))
+        below, above = numbers <= next(held), numbers >= next(held)
+        return np.select([below, above], [lower, upper], numbers), 1.0 * above - below
+
+    def numbers(self, series: Series) -> Array:
+        numbers, side = self.read(series)
+        return np.where(side == 0, numbers, np.nan)[:, None]
+
+    def encode(self, series: Series, cells: Cells) -> None:
+        super().encode(series, cells)
+        numbers, side = self.read(series)
+        for end, rows in enumerate((side > 0, side < 0)):
+            cells.limits[rows, self.at, end] = self.standardise(numbers[rows]).clip(-1e6, 1e6)
+
+    def gaps(self, series: Series) -> Array:
+        return np.isnan(self.numbers(series)[:, 0])
+
+    def fills(self, series: Series, gaps: Array, values: Array) -> tuple[Array, Array] | None:
+        numbers, side = self.read(series)
+        limit, side = numbers[gaps] * side[gaps], side[gaps]
+        # Rounding must not bring a value back to its limit.
+        whole = self.whole or series[self.position].dtype.kind in "iu"
+        past = np.floor(limit) + 1 if whole else np.nextafter(limit, np.inf)
+        values = np.where(side == 0, values, side * np.maximum(side * values, past)) + 0.0
+        if not self._is_text(series):
+            return super().fills(series, gaps, values)
+        numbers[gaps] = values
+        return np.arange(len(numbers)), numbers
+
+    def _known(self, series: Series) -> Array:
+        return self.read(series)[0]
+
+    def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
+        numbers, side = self.read(series)
+        below, above = numbers[side < 0].min(initial=np.inf), numbers[side > 0].max(initial=-np.inf)
+        if stated and (below <= stated[0] or above >= stated[1]):
+            raise DataError(
+                f"The bounds of column {self.label!r} leave no room past its limits. Widen them."
+            )
+        return super().limited(
+            series, stated, rules._replace(non_negative=rules.non_negative and below > 0)
+        )
