@@ -118,6 +118,9 @@ def log_densities(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -
     for number, params in enumerate(draws):
         mixture.predict(rows, params, mixture.layout.truncation, out)
         result[number, order] = out.log_density
+    # Rounding noise in place of an empty row's zero would give LOO a tail of ties, and so NaN.
+    unknown = np.isnan(cells.values) & ~cells.in_interval
+    result[:, unknown.all(1) & (cells.codes < 0).all(1)] = 0.0
     return result
 
 
