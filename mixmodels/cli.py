@@ -5,13 +5,11 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from numba.core import event
 
 from mixmodels import __version__
 from mixmodels.arrays import Array
@@ -19,8 +17,9 @@ from mixmodels.errors import DataError, DataWarning
 from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
 from mixmodels.files import add_read_flags, check_output, open_table, read_options
 from mixmodels.imputation.imputer import fit_imputer
+from mixmodels.inference.progress import announcing_compilation
 from mixmodels.results.imputations import draw_imputations
-from mixmodels.tables.detection import holds_limits
+from mixmodels.tables.detection import holds_limits, holds_numbers
 from mixmodels.tables.kinds import Rules
 from mixmodels.tables.limit_text import sides_of, with_decimal_point
 
@@ -54,6 +53,15 @@ def _bound(text: str) -> tuple[str, tuple[float | None, ...]]:
     return column, (lower, upper)
 
 
+def _order(text: str, frame: pd.DataFrame) -> tuple[str, list[Any] | None]:
+    column, _, levels = text.rpartition("=")
+    if text in frame or not column:
+        return text, None
+    if column in frame and holds_numbers(frame[column]):
+        return column, [float(level) for level in levels.split(",")]
+    return column, levels.split(",")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mixmodels", description="Mixture models for incomplete data.")
     parser.add_argument("--version", action="version", version=f"mixmodels {__version__}")
@@ -79,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--target", metavar="COLUMN", help="the class column; it asks for class_conditional")
     add("--columns", action="append", metavar="COLUMN", help="model only these (repeatable)")
     add("--categorical", action="append", metavar="COLUMN", help="treat its numbers as categories")
+    add("--ordinal", action="append", metavar="COLUMN[=A,B,...]", help="treat it as ordered levels")
     add(
         "--bounds",
         action="append",
@@ -109,29 +118,15 @@ def _output_paths(output: Path, m: int | None) -> list[Path]:
     return [output.with_stem(f"{output.stem}_{number}") for number in range(1, m + 1)]
 
 
-@contextmanager
-def _announcing_compilation() -> Iterator[None]:
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.said:
-                self.said = True
-                print("Compiling for this machine. Later runs start at once.", file=sys.stderr)
-
-        def on_end(self, _: Any) -> None:
-            """Numba requires this method."""
-
-    with event.install_listener("numba:compile", Announcer()):
-        yield
-
-
-def _account(before: pd.DataFrame, after: pd.DataFrame, left_out: dict[Any, str]) -> Iterator[str]:
+def _account(
+    before: pd.DataFrame, after: pd.DataFrame, kinds: dict[Any, str], left_out: dict[Any, str]
+) -> Iterator[str]:
     filled = before.isna().to_numpy() & after.notna().to_numpy()
     yield f"Filled {filled.sum()} cells in {filled.any(1).sum()} of {len(before)} rows."
     yield from (
         f"  {label}: {count}" for label, count in zip(before, filled.sum(0), strict=True) if count
     )
+    yield from (f"Took {label!r} as: {kind}." for label, kind in kinds.items())
     yield from (f"Left out {label!r}: {reason}." for label, reason in left_out.items())
 
 
@@ -174,14 +169,24 @@ def _impute(arguments: argparse.Namespace) -> None:
     options = {name: vars(arguments)[name] for name in ("columns", "categorical", "target", "m")}
     options["censored"] = [frame.columns[position] for position in censored]
     options["n_components"] = arguments.components or (model and MODELS[model].usual_components)
-    with _announcing_compilation():
-        imputer, rows = fit_imputer(frame, bounds, rules, rng, model=model, **options)
-        tables = draw_imputations(imputer, rows, rng) if arguments.m else [imputer.impute(rows)]
+    options["ordinal"], bar = (
+        dict(_order(text, frame) for text in arguments.ordinal or ()),
+        sys.stderr.isatty(),
+    )
+    with announcing_compilation():
+        imputer, rows = fit_imputer(
+            frame, bounds, rules, rng, model=model, progressbar=bar, **options
+        )
+        tables = (
+            draw_imputations(imputer, rows, rng, bar)
+            if arguments.m
+            else [imputer.impute(rows, progressbar=bar)]
+        )
     for table, path in zip(tables, paths, strict=True):
         for position, is_limit in censored.items() if arguments.keep_censored else ():
             table.isetitem(position, table.iloc[:, position].mask(is_limit))
         file.write(table, path)
-    print(*_account(frame, tables[0], imputer.layout.left_out), sep="\n")
+    print(*_account(frame, tables[0], imputer.kinds, imputer.layout.left_out), sep="\n")
     for position, is_limit in censored.items():
         verb = "Kept" if arguments.keep_censored else "Filled"
         how = "as they were" if arguments.keep_censored else "past their limits"
@@ -191,7 +196,7 @@ def _impute(arguments: argparse.Namespace) -> None:
 
 def _in_flags(message: object) -> str:
     """The library's messages name keywords, which here are flags."""
-    return re.sub(r"(?<!\S)(bounds|categorical|columns|target)=", r"--\1", str(message))
+    return re.sub(r"(?<!\S)(bounds|categorical|columns|ordinal|target)=", r"--\1", str(message))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,6 +12,7 @@ from mixmodels.arrays import Parameters, Seed
 from mixmodels.errors import DataError, FitWarning, check_count
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import run_chains
+from mixmodels.inference.progress import announcing_compilation
 from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
@@ -226,11 +227,12 @@ def sample(
 
     latent_cells = np.isnan(dataset.start_rows.values).sum(1).mean() + len(mixture.extras.start)
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
-    running = start_chains(specification, chains, draws, rng, given, keep, cores)
     if thin is None:
         affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
-    found = run_chains(running, tune, thin, cores, progressbar)
+    with announcing_compilation(progressbar):
+        running = start_chains(specification, chains, draws, rng, given, keep, cores)
+        found = run_chains(running, tune, thin, cores, progressbar)
     return new_posterior(Fitted.of(specification, found))
 
 

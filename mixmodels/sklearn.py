@@ -36,7 +36,7 @@ from mixmodels.results.predictor import Predictor
 from mixmodels.tables.detection import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
 from mixmodels.tables.kinds import Cells, Rules
 from mixmodels.tables.layout import Bounds
-from mixmodels.tables.options import Columns, as_labels
+from mixmodels.tables.options import Columns, Orders, as_labels
 from mixmodels.tables.table import Table
 
 __all__ = ["GaussianMixture", "MixtureClassifier", "MixtureImputer"]
@@ -87,8 +87,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
     Parameters
     ----------
     max_components : int, optional
-        The cap on the number of components, which the sampler finds. Default: 16.
-    categorical, bounds, non_negative, whole_numbers : optional
+        The cap on the number of components, which the sampler finds. Default: up to 32.
+    categorical, ordinal, bounds, non_negative, whole_numbers : optional
         As in `mm.impute`. An array's columns are known by position.
     random_state : int or RandomState, optional
 
@@ -105,6 +105,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         *,
         max_components: int | None = None,
         categorical: Columns = None,
+        ordinal: Orders = None,
         bounds: Bounds | None = None,
         non_negative: bool = True,
         whole_numbers: bool = True,
@@ -112,6 +113,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
     ) -> None:
         self.max_components = max_components
         self.categorical = categorical
+        self.ordinal = ordinal
         self.bounds = bounds
         self.non_negative = non_negative
         self.whole_numbers = whole_numbers
@@ -142,7 +144,10 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         columns = []
         for label, column in frame.items():
             kind = NUMERIC if holds_numbers(column) else detect_kind(label, column)
-            if kind in (NUMERIC, CATEGORICAL) or label in as_labels(self.categorical):
+            if kind in (NUMERIC, CATEGORICAL) or label in (
+                *as_labels(self.categorical),
+                *as_labels(self.ordinal),
+            ):
                 columns.append(label)
             elif column.hasnans:
                 message = f"Column {label!r} keeps its gaps, being left out: {kind}."
@@ -162,7 +167,13 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         rules, count = Rules(self.non_negative, self.whole_numbers), self.max_components
         options: Any = {"columns": self._modelled_columns(frame), "categorical": self.categorical}
         self.imputer_, _ = fit_imputer(
-            frame, self.bounds, rules, self._rng(), n_components=count, **options
+            frame,
+            self.bounds,
+            rules,
+            self._rng(),
+            n_components=count,
+            ordinal=self.ordinal,
+            **options,
         )
         return self
 

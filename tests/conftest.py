@@ -12,4 +12,5 @@ def spare_the_collector():
 @pytest.fixture
 def short_chains(monkeypatch):
     """For tests of what the default imputer does with a table, and not of its accuracy."""
-    monkeypatch.setattr("mixmodels.imputation.imputer._MOST_SWEEPS", 40)
+    monkeypatch.setattr("mixmodels.imputation.named._MOST_SWEEPS", 40)
+    monkeypatch.setattr("mixmodels.imputation.plan._ALL_SWEEPS", 270)

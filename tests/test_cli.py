@@ -43,11 +43,23 @@ def assert_filled(path="out.csv", **options):
     assert (filled["y"] - np.where(HIGH, 50, 10))[GAPS].abs().groupby(HIGH[GAPS]).median().max() < 3
 
 
+@pytest.mark.parametrize("flag", ["level", "level=low,high"])
+def test_ordinal_flag(run, flag):
+    run(f"--ordinal {flag}")
+    assert_filled()
+
+
+def test_ordinal_flag_names_a_level_that_it_lacks(run):
+    assert "holds 'high', which its order" in run("--ordinal level=low,top", status=1).err
+
+
 def test_fills_and_gives_an_account(run):
     assert run().out.splitlines() == [
         "Filled 18 cells in 9 of 60 rows.",
         "  y: 9",
         "  level: 9",
+        *(f"Took {name!r} as: number." for name in "xyz"),
+        "Took 'level' as: flag, decided by 'x'.",
         "Left out 'id': an identifier.",
         "Wrote out.csv.",
     ]

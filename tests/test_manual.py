@@ -17,11 +17,14 @@ BENCHMARKS = [
     "accuracy ours",
     "censoring",
     "coverage",
+    "field",
     "interval_density",
+    "million",
     "papers",
     "scale",
     "skew_speed",
     "speed em gibbs intervals command",
+    "validity ours",
 ]
 
 

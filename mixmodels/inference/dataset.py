@@ -13,7 +13,8 @@ from mixmodels.kernels.records import Rows
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.patterns import ungroup
-from mixmodels.tables.survey import sample_stride, survey
+from mixmodels.tables.sampling import sample_of, sampled_rows, witness_rows
+from mixmodels.tables.survey import survey
 from mixmodels.tables.table import Table, is_partitioned
 
 # Starting points are searched on about this many rows.
@@ -48,8 +49,7 @@ class Dataset:
 
     @classmethod
     def in_memory(cls, table: Table, layout: Layout) -> "Dataset":
-        n_rows = len(table.frame)
-        return cls(table, layout, n_rows, table.frame.iloc[:: sample_stride(n_rows)])
+        return cls(table, layout, len(table.frame), sample_of(table.frame))
 
     @property
     def is_in_memory(self) -> bool:
@@ -64,6 +64,15 @@ class Dataset:
                 "Pass the rows as data=."
             )
         return self.table if self.is_in_memory else self.partitioned
+
+    @property
+    def excerpt(self) -> pd.DataFrame:
+        """The sample, and after it rows that show what that misses."""
+        frame = self.table.frame
+        if not self.is_in_memory or len(frame) == len(self.sample):
+            return frame
+        sampled = sampled_rows(len(frame))
+        return frame.iloc[np.append(sampled, witness_rows(frame, sampled))]
 
     @cached_property
     def source(self) -> Source:

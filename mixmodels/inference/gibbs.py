@@ -112,9 +112,13 @@ def run_chains(
     slots[tune + thin - 1 :: thin] = np.arange(draws)
     # A large table spreads each sweep over the cores instead.
     cores = cores if chains[0].source.is_small else 1
-    done, batch = 0, 1
+    done = batch = 1
+    # The first sweep may compile, which would mislead the bar's clock.
+    map_threads(methodcaller("advance", slots[:done]), chains, cores)
     try:
-        with tqdm(total=len(slots), desc="Sampling", unit="sweep", disable=not progressbar) as bar:
+        with tqdm(
+            desc="Sampling", total=len(slots), initial=done, unit="sweep", disable=not progressbar
+        ) as bar:
             while done < len(slots):
                 these, began = slots[done : done + batch], time.perf_counter()
                 map_threads(methodcaller("advance", these), chains, cores)

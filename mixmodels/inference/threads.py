@@ -2,15 +2,21 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_TURN_SECONDS = 0.05
 
 
 @cache
@@ -20,6 +26,32 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _SerialBlas:
+    """A context that overlapping users share, so that the last to leave restores the setting."""
+
+    def __init__(self) -> None:
+        self.controller, self.lock = ThreadpoolController(), threading.Lock()
+        self.users, self.stack = 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.stack.enter_context(self.controller.limit(limits=1, user_api="blas"))
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.stack.close()
+
+
+@cache
+def single_threaded_blas() -> AbstractContextManager[None]:
+    """BLAS's own threads spin after each product, and so take cores from ours."""
+    return _SerialBlas()
 
 
 def available_cores() -> int:
@@ -57,3 +89,27 @@ def map_threads(
     for helper in helpers:
         helper.result()
     return results
+
+
+def take_turns(jobs: Sequence[Iterator[Any]], after_step: Callable[[], Any]) -> None:
+    """Exhaust independent iterators, a few at a time, so that all cores end together."""
+    waiting, stopped = deque(jobs), threading.Event()
+
+    def work(_: int) -> None:
+        try:
+            while not stopped.is_set():
+                try:
+                    job = waiting.popleft()
+                except IndexError:
+                    return
+                until = time.perf_counter() + _TURN_SECONDS
+                for _ in job:
+                    after_step()
+                    if time.perf_counter() > until:
+                        waiting.insert(1, job)
+                        break
+        except BaseException:
+            stopped.set()
+            raise
+
+    map_threads(work, range(min(available_cores(), len(jobs))))

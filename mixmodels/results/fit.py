@@ -87,7 +87,11 @@ class Fit(ABC):
                 cells.values[rows, column.span] = column.latents_of(_modes(drawn))
         else:
             cells = fitted.gaps.filled(numbers[place], levels[place])
-        return fill_table(fitted.dataset.table, fitted.gaps.layout, lambda _, at: cells.take(at))
+
+        def complete(chunk: Any, places: Any, rows: Array, first: int) -> Any:
+            return lambda column: column.decode(cells.take(first + rows))
+
+        return fill_table(fitted.dataset.table, fitted.gaps.layout, complete)
 
     def impute(
         self, data: SameType | Records | None = None, *, bounds: Bounds | None = None
@@ -153,7 +157,10 @@ class Fit(ABC):
         if data is None and self._fitted.stored:
             places = self._fitted.draws.spaced(m, rng.random())
             return Imputations(
-                [self._stored_table(bounds, at) for at in places], rows, self.left_out
+                [self._stored_table(bounds, at) for at in places],
+                rows,
+                self.left_out,
+                self._fitted.mixture.layout.kinds,
             )
         predictor = self._fitted.predictor(rows, bounds=bounds)
         return draw_imputations(replace(predictor, draws=self._imputation_draws(m, rng)), rows, rng)

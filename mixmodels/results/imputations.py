@@ -1,18 +1,19 @@
 """Multiple imputations: the completed tables, their export, and their pooled analysis."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import SameType
 from mixmodels.errors import DataError
+from mixmodels.inference.progress import progress_bar
 from mixmodels.results.pooling import pool_results
-from mixmodels.results.predictor import Predictor, for_each_table
+from mixmodels.results.predictor import for_each_table
 from mixmodels.tables.labels import plain_labels, row_labels
+from mixmodels.tables.layout import Layout
 from mixmodels.tables.table import Table
 
 if TYPE_CHECKING:
@@ -32,9 +33,19 @@ class Imputations(Sequence[SameType]):
     """
 
     def __init__(
-        self, tables: Sequence[Any], incomplete: Any, left_out: dict[Hashable, str]
+        self,
+        tables: Sequence[Any],
+        incomplete: Any,
+        left_out: dict[Hashable, str],
+        kinds: dict[Hashable, str] | None = None,
     ) -> None:
         self._tables, self._incomplete, self._left_out = tuple(tables), incomplete, left_out
+        self._kinds = kinds or {}
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """What each modelled column was taken to be."""
+        return dict(self._kinds)
 
     @property
     def left_out(self) -> dict[Hashable, str]:
@@ -52,7 +63,7 @@ class Imputations(Sequence[SameType]):
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
-            return Imputations(self._tables[index], self._incomplete, self._left_out)
+            return Imputations(self._tables[index], self._incomplete, self._left_out, self._kinds)
         return self._tables[index]
 
     def __repr__(self) -> str:
@@ -147,12 +158,29 @@ class Imputations(Sequence[SameType]):
         return xr.Dataset(variables, coords)
 
 
-def draw_imputations(predictor: Predictor, rows: Any, rng: np.random.Generator) -> Imputations:
+class Completer(Protocol):
+    """A fitted model that can complete tables."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def kinds(self) -> dict[Hashable, str]: ...
+
+    def singles(self) -> Sequence["Completer"]:
+        """The model under each of its draws of the parameters."""
+
+    def draw_table(self, table: Table, number: int, seed: int) -> Any: ...
+
+
+def draw_imputations(
+    model: Completer, rows: Any, rng: np.random.Generator, progressbar: bool = False
+) -> Imputations:
     """One completion of `rows`, a `Table` or a Dask collection, under each draw."""
-    seeds = rng.integers(2**63, size=len(predictor.draws))
-    tables = [
-        for_each_table(rows, partial(replace(predictor, draws=[params]).draw_table, seed=seed))
-        for params, seed in zip(predictor.draws, seeds, strict=True)
-    ]
+    singles, tables = model.singles(), []
+    with progress_bar("Drawing", len(singles), "table", progressbar) as bar:
+        for single, seed in zip(singles, rng.integers(2**63, size=len(singles)), strict=True):
+            tables.append(for_each_table(rows, partial(single.draw_table, seed=seed)))
+            bar.update()
     incomplete = Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows
-    return Imputations(tables, incomplete, predictor.layout.left_out)
+    return Imputations(tables, incomplete, model.layout.left_out, model.kinds)

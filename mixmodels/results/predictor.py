@@ -1,7 +1,7 @@
 """Questions about the rows of a table, answered from a list of parameter draws."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.prediction import Averages, average, draw_completion, mean_log_density
+from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.sources import chunk_slices
 from mixmodels.inference.threads import map_threads
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Column
-from mixmodels.tables.layout import Layout
+from mixmodels.tables.layout import Layout, Places
 from mixmodels.tables.table import Table
 
 
@@ -26,10 +27,16 @@ def for_each_table(data: Any, function: Callable[[Table, int], Any]) -> Any:
     return map_lazily(data, function)
 
 
-def fill_table(table: Table, layout: Layout, complete: Callable[[Cells, Array], Cells]) -> Any:
-    """The table, in its own type, with gaps set by `complete(some rows, their positions)`."""
-    frame, places = table.frame, layout.locate(table)
+# From a chunk of a table, its columns' places, some of its rows, and where in the table it starts,
+# to each column's values in those rows.
+Completion = Callable[[pd.DataFrame, Places, Array, int], Callable[[Column], Any]]
 
+
+def fill_table(
+    table: Table, layout: Layout, complete: Completion, progressbar: bool = False
+) -> Any:
+    """The table, in its own type, with its gaps set."""
+    frame, places = table.frame, layout.locate(table)
     filled = [column for column in places if column.is_filled]
 
     def fill_chunk(span: slice) -> dict[Column, tuple[Array, Array]]:
@@ -37,13 +44,15 @@ def fill_table(table: Table, layout: Layout, complete: Callable[[Cells, Array], 
         series, found = layout.series(chunk, places), {}
         gaps = {column: column.gaps(series) for column in filled}
         rows = np.flatnonzero(np.any([np.zeros(len(chunk)), *gaps.values()], axis=0))
-        cells = complete(layout.encode(chunk, places).take(rows), rows + span.start)
+        values_of = complete(chunk, places, rows, span.start)
         for column, gap in gaps.items():
-            if own := column.fills(series, gap, np.asarray(column.decode(cells))[gap[rows]]):
+            if own := column.fills(series, gap, np.asarray(values_of(column))[gap[rows]]):
                 found[column] = (own[0] + span.start).astype(np.uint32), own[1]
+        bar.update(len(chunk))
         return found
 
-    chunks, fills = map_threads(fill_chunk, chunk_slices(len(frame))), {}
+    with progress_bar("Filling", len(frame), "row", progressbar) as bar:
+        chunks, fills = map_threads(fill_chunk, chunk_slices(len(frame))), {}
     for column in filled:
         if pieces := [chunk.pop(column) for chunk in chunks if column in chunk]:
             rows, values = zip(*pieces, strict=True)
@@ -109,10 +118,23 @@ class Predictor:
         shares = self.per_row(table, lambda rows: self.average(rows).responsibilities, hide)
         return as_classes(table, shares, best)
 
-    def impute(self, table: Table, number: int = 0) -> Any:
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return self.layout.kinds
+
+    def _fill(
+        self, table: Table, complete: Callable[[Cells, int], Cells], progressbar: bool = False
+    ) -> Any:
+        def decoded(chunk: pd.DataFrame, places: Places, rows: Array, first: int) -> Any:
+            cells = complete(self.layout.encode(chunk, places).take(rows), first)
+            return lambda column: column.decode(cells)
+
+        return fill_table(table, self.layout, decoded, progressbar)
+
+    def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
         """Conditional means, and each other cell's most probable level."""
 
-        def complete(cells: Cells, rows: Array) -> Cells:
+        def complete(cells: Cells, first: int) -> Cells:
             (_, means, levels), codes = self.average(cells), cells.codes
             for column in self.layout.categorical:
                 best = levels[column.position].argmax(1) + column.first_code
@@ -123,16 +145,19 @@ class Predictor:
                 )
             return Cells.plain(means, codes)
 
-        return fill_table(table, self.layout, complete)
+        return self._fill(table, complete, progressbar)
+
+    def singles(self) -> list["Predictor"]:
+        return [replace(self, draws=[params]) for params in self.draws]
 
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
         """One random completion, under the first draw."""
 
-        def complete(cells: Cells, rows: Array) -> Cells:
-            rng = np.random.default_rng([seed, number, *rows[:1]])
+        def complete(cells: Cells, first: int) -> Cells:
+            rng = np.random.default_rng([seed, number, first])
             return draw_completion(self.mixture, self.draws[0], cells, self.layout.truncation, rng)
 
-        return fill_table(table, self.layout, complete)
+        return self._fill(table, complete)
 
 
 def as_classes(table: Table, shares: Array, best: bool, names: pd.Index | None = None) -> Any:

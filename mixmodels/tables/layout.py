@@ -99,6 +99,10 @@ class Layout:
     def left_out(self) -> dict[Hashable, str]:
         return {column.label: column.reason for column in self.in_order if column.reason}
 
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return {each.label: each.description for each in self.fillable if not each.reason}
+
     @cached_property
     def names(self) -> list[Any]:
         """The `column` coordinate."""

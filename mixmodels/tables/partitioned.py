@@ -8,8 +8,8 @@ import dask
 import numpy as np
 import pandas as pd
 
-from mixmodels.tables.detection import MAX_LEVELS, as_numbers, holds_numbers
-from mixmodels.tables.survey import sample_stride
+from mixmodels.arrays import Array
+from mixmodels.tables.sampling import sampled_rows, witness_rows
 from mixmodels.tables.table import Table
 
 
@@ -24,40 +24,20 @@ def partitions_of(data: Any) -> list[Any]:
     return list(delayed.ravel() if isinstance(delayed, np.ndarray) else delayed)
 
 
-def _witnesses(column: pd.Series) -> list[int]:
-    """Rows that show what a sample may miss: extremes, fractions and rare levels."""
-    if not holds_numbers(column):
-        try:
-            return np.flatnonzero(~column.duplicated())[: MAX_LEVELS + 2].tolist()
-        except TypeError:  # nested values, which are not modelled
-            return []
-    values = as_numbers(column)
-    known = np.flatnonzero(~np.isnan(values))
-    if not len(known):
-        return []
-    seen = values[known]
-    telling = [seen.argmin(), seen.argmax(), (seen != np.rint(seen)).argmax()]
-    levels = np.flatnonzero(~pd.Series(seen).duplicated())
-    return known[
-        np.append(telling, levels if len(levels) <= MAX_LEVELS else []).astype(int)
-    ].tolist()
-
-
-def _excerpts(partition: Any, first: int, stride: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _excerpts(partition: Any, sampled: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
     frame = Table.of(partition).frame
-    sampled = np.arange(-first % stride, len(frame), stride)
-    telling = (
-        [] if stride == 1 else [row for _, column in frame.items() for row in _witnesses(column)]
-    )
-    return frame.iloc[sampled], frame.iloc[np.setdiff1d(telling, sampled).astype(int)]
+    return frame.iloc[sampled], frame.iloc[witness_rows(frame, sampled)]
 
 
 def gather(data: Any) -> tuple[int, pd.DataFrame, pd.DataFrame]:
     """The number of rows, the sample that a table in memory would use, and that with witnesses."""
     partitions = partitions_of(data)
     firsts = np.cumsum([0, *dask.compute(*map(dask.delayed(len), partitions))]).tolist()
-    stride = sample_stride(firsts[-1])
-    tasks = [dask.delayed(_excerpts)(part, firsts[i], stride) for i, part in enumerate(partitions)]
+    sampled = sampled_rows(firsts[-1])
+    pieces = np.split(sampled, sampled.searchsorted(firsts[1:-1]))
+    tasks = [
+        dask.delayed(_excerpts)(part, pieces[i] - firsts[i]) for i, part in enumerate(partitions)
+    ]
     samples, witnesses = zip(*dask.compute(*tasks), strict=True)
     return firsts[-1], pd.concat(samples), pd.concat([*samples, *witnesses])
 

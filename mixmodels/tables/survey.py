@@ -38,17 +38,12 @@ from mixmodels.tables.kinds.measured import GROSS_OUTLIER, spans_magnitudes
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.limit_text import grouping_marks
 from mixmodels.tables.options import Columns, Declared, column_positions, declared_kinds
+from mixmodels.tables.sampling import sample_of
 
 MAX_COLUMNS = 1000
 MAX_NOMINAL_LEVELS = 100
-SAMPLE_ROWS = 100_000
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
 _MODELLED = ("target", CATEGORICAL, NUMERIC, "ordinal", "nominal", "censored")
-
-
-def sample_stride(n_rows: int) -> int:
-    """Scales and starting points come from every so-manieth row of a large table."""
-    return max(1, -(-n_rows // SAMPLE_ROWS))
 
 
 def _assign_kinds(
@@ -227,7 +222,7 @@ def survey(
         raise DataError(
             f"The table is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns."
         )
-    sample = frame.iloc[:: sample_stride(len(frame))] if sample is None else sample
+    sample = sample_of(frame) if sample is None else sample
     kinds = _assign_kinds(frame, columns, declared_kinds(frame, target, **options), detect)
     wanted = [position for position, kind in kinds.items() if kind.option in _MODELLED]
     if len(wanted) > MAX_COLUMNS:

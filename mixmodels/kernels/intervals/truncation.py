@@ -20,6 +20,7 @@ from mixmodels.kernels.lanes import (
     sqrt,
     store,
 )
+from mixmodels.kernels.normal import PEAK
 
 SLOTS = 16
 LOWER, UPPER, SHARE, POINT, LOG_MASS = range(0, 5 * SLOTS, SLOTS)
@@ -153,3 +154,19 @@ def set_shares(buffer: Array, count: int) -> None:
         below = if_negative(load(buffer, _WORK + i), tail, 1.0 - tail) - load(buffer, _BOTTOM + i)
         share = minimum(maximum(below / load(buffer, _MASS + i), 2e-16), 1.0 - 2e-16)
         store(buffer, SHARE + i, if_negative(load(buffer, _SIGN + i), 1.0 - share, share))
+
+
+@leaf
+def set_moments(buffer: Array, count: int) -> None:
+    """Set POINT to each interval's mean, and SHARE to its variance."""
+    for i in range(count):
+        stretch, near = load(buffer, _STRETCH + i), load(buffer, _NEAR + i)
+        top, scale = maximum(near, _DEEP), PEAK / load(buffer, _MASS + i)
+        width = minimum((near - load(buffer, _FAR + i)) * stretch, 2.0 * _END)
+        bottom = top - width
+        high, low = deep_exp(-0.5 * top * top) * scale, deep_exp(-0.5 * bottom * bottom) * scale
+        mean = minimum(maximum(low - high, bottom), top)
+        variance = 1.0 + (bottom - mean) * low - (top - mean) * high
+        variance = minimum(maximum(variance, 0.0), minimum(width * width * (1 / 12), 1.0))
+        store(buffer, POINT + i, load(buffer, _SIGN + i) * (near + (mean - top) / stretch))
+        store(buffer, SHARE + i, variance / (stretch * stretch))

@@ -79,6 +79,7 @@ class Column:
 
     is_read: ClassVar[bool] = False  # whether new rows should have it
     is_filled: ClassVar[bool] = False
+    description: ClassVar[str] = "number"
 
     def encode(self, series: Series, cells: Cells) -> None:
         """Write the column's observed values into `cells`."""
@@ -114,6 +115,7 @@ class Category(Column):
     first_code: int = 0
 
     is_read = is_filled = True
+    description = "category"
 
     @property
     def span(self) -> slice:

@@ -29,6 +29,7 @@ class Censored(Measured):
     grouping: str | None = None  # if cells of text hold them: the marks between thousands
 
     has_intervals = True
+    description = "censored number"
 
     def _limit(self, series: Series, side: int) -> Array:
         n_rows, at = len(series[self.position]), self.limits_at[side]

@@ -28,6 +28,7 @@ class Discrete(Numeric):
     cuts: tuple[float, ...]
 
     has_intervals = is_discrete = True
+    description = "category"
 
     @property
     def intervals(self) -> Array:
@@ -63,6 +64,8 @@ class Discrete(Numeric):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ordinal(Discrete):
     """One latent, cut at the normal quantiles of the cumulative shares."""
+
+    description = "ordered category"
 
     @classmethod
     def of(cls, column: pd.Series, levels: pd.Index, **place: Any) -> Self:

@@ -82,10 +82,13 @@ class Measured(Numeric):
             )
         cells.values[:, self.at] = values
 
-    def decode(self, cells: Cells) -> Array:
+    def from_standard(self, values: Array) -> Array:
         """Clipping only undoes the slack that `truncation` allows."""
-        numbers = self.restore(cells.values[:, self.at])
+        numbers = self.restore(values)
         return np.clip(np.rint(numbers) if self.whole else numbers, *self.bounds) + 0.0
+
+    def decode(self, cells: Cells) -> Array:
+        return self.from_standard(cells.values[:, self.at])
 
     def _known(self, series: Series) -> Array:
         """The numbers that imputed ones should resemble."""

@@ -1,0 +1,112 @@
+"""One short chain. Many of these beat a few long ones, which stay near one partition each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from mixmodels.arrays import Array
+from mixmodels.imputation.coding import Coding
+from mixmodels.imputation.kernels.parameters import LOG_MEANS, State, draw_parameters
+from mixmodels.imputation.plan import Plan
+from mixmodels.kernels.intervals.paths import Normals
+from mixmodels.kernels.intervals.sweep import draw_rows
+from mixmodels.kernels.lanes import WIDTH
+from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.tables.kinds import Cells
+from mixmodels.tables.patterns import group_rows
+
+_SINGLE_SHARE, _KEPT_SHARE = 0.1, 0.5  # of the sweeps: with one component, and with draws
+_NO_SHARES, _NO_MOMENTS = np.zeros((0, 0)), np.zeros((0, 0, 2))
+
+
+def new_state(n_components: int, d: int) -> State:
+    """Standard normals, of which only the first has weight."""
+    identities = np.tile(np.eye(d), (n_components, 1, 1))
+    log_weights, mu = np.where(np.arange(n_components), -1e3, 0.0), np.zeros((n_components, d))
+    return State(
+        log_weights,
+        mu,
+        identities,
+        identities.copy(),
+        np.eye(d),
+        np.zeros(d),
+        np.array(LOG_MEANS),
+    )
+
+
+class Chain:
+    """Its latents are in the order that the row kernel wants."""
+
+    def __init__(self, limits: Array, floor: Array, state: State, rng: np.random.Generator) -> None:
+        self.state, self.rng = state, rng
+        values = np.where(limits[..., 0] == limits[..., 1], limits[..., 0], np.nan)
+        rows, self.sorting = group_rows(Cells(values, np.zeros((len(values), 0), np.int32), limits))
+        self.rows, self.order = rows._replace(order=np.arange(len(floor))), rows.order
+        self.floor = floor[self.order]
+        self.labels, self.latents = np.full(len(values), -1, np.int32), np.zeros(values.shape)
+
+    def draw_rows(self) -> None:
+        log_weights, mu, cov, *_ = self.state
+        normals = Normals(log_weights, np.zeros((0, len(mu))), mu, cov)
+        draw_rows(self.rows, normals, self.labels, self.latents, _NO_SHARES, _NO_MOMENTS, self.rng)
+
+    def draw_parameters(self) -> None:
+        stats = labelled_statistics(self.latents, self.rows.codes, self.labels, self.state.mu, 0)
+        draw_parameters(stats, self.state, self.floor, self.rng)
+
+    def limit(self, n_components: int) -> None:
+        """The lanes past these stay empty."""
+        self.state.log_weights[n_components:] = -1e30
+
+    def keep(self, components: Array) -> None:
+        own = [np.ascontiguousarray(array[components]) for array in self.state[:4]]
+        self.state = State(*own, *self.state[4:])  # type: ignore[call-arg]
+
+    def scatter(self, n_groups: int) -> None:
+        """From one component to a partition by k-means, which half the chains whiten first."""
+        points = self.latents
+        if self.rng.random() < 0.5:
+            points = points @ np.linalg.cholesky(self.state.precision[0])
+        centers = points[self.rng.choice(len(points), n_groups, replace=False)]
+        for _ in range(3):
+            members = vq(points, centers, check_finite=False)[0] == np.arange(n_groups)[:, None]
+            centers = members @ points / np.maximum(members.sum(1), 1)[:, None]
+        self.labels[:] = vq(points, centers, check_finite=False)[0]
+        self.keep(np.zeros(-(-n_groups // WIDTH) * WIDTH, int))
+
+    def normals(self) -> Normals:
+        """The present draw, with its latents in the coding's order."""
+        (log_weights, mu, cov, *_), back = self.state, np.argsort(self.order)
+        cov = cov.take(back, 1).take(back, 2)
+        return Normals(log_weights.copy(), np.zeros((0, len(mu))), mu.take(back, 1), cov)
+
+
+def run_chain(
+    coding: Coding, cells: Array, plan: Plan, kept: list[Normals], rng: np.random.Generator
+) -> Iterator[None]:
+    """Yields after each sweep, and adds its draws to `kept`."""
+    floor = coding.spread(np.array([column.floor for column in coding.columns]))
+    chain = Chain(
+        coding.encode(plan.some_rows(cells, rng)), floor, new_state(WIDTH, len(floor)), rng
+    )
+    single = int(plan.sweeps * _SINGLE_SHARE)
+    for _ in range(single):
+        chain.limit(1)
+        chain.draw_rows()
+        chain.draw_parameters()
+        yield
+    chain.scatter(min(plan.components, len(cells)))
+    ends = (
+        plan.sweeps
+        - 1
+        - (np.arange(plan.draws) * plan.sweeps * _KEPT_SHARE / plan.draws).astype(int)
+    )
+    for sweep in range(single, plan.sweeps):
+        if sweep > single:
+            chain.draw_rows()
+        chain.draw_parameters()
+        chain.limit(plan.components)
+        if sweep in ends:
+            kept.append(chain.normals())
+        yield
