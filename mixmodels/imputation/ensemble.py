@@ -88,7 +88,11 @@ class Ensemble:
 
     def tilted(self, cells: Array, rng: np.random.Generator) -> "Ensemble":
         """With the first member's tilt, for these rows."""
-        if not (tilt := Tilt.choose(self.scales, self.members[0].draw(cells, 1, rng)[:, 0])):
+        if not (
+            tilt := Tilt.choose(
+                self.scales, self.members[0].draw(cells, 1, rng)[:, 0], is_known(cells)
+            )
+        ):
             return self
         unknown = np.tile([-np.inf, np.inf], (1, len(self.scales), 1))
         simulated = self._candidates(unknown, _SIMULATED_FOR_EACH_ROW * len(cells), rng)

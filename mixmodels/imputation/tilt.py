@@ -83,6 +83,20 @@ def _interactions(rows: Array, residuals: Array, owners: Array) -> Array:
     return _clearest(scores, _CLEAR_TRIPLE, _MOST_TRIPLES)
 
 
+def _tight_relations(rows: Array, known: Array, is_clear: Array, is_number: Array) -> Array:
+    """(features + 1, found): residuals of numbers that all but follow from flags and other
+    features, where those are observed. Each has unit spread in the completed rows."""
+    rows, found = np.column_stack([rows, np.ones(len(rows))]), []
+    for at in np.flatnonzero(is_number & is_clear[:, ~is_number].any(1)):
+        whole, inputs = known[:, at] & known[:, is_clear[at]].all(1), np.append(is_clear[at], True)
+        if min(whole.sum(), (~whole).sum()) > 3 * inputs.sum() + 20:
+            weights = -1.0 * (np.arange(len(inputs)) == at)
+            weights[inputs] = np.linalg.lstsq(rows[whole][:, inputs], rows[whole, at])[0]
+            if (rows[whole] @ weights).std() < (spread := (rows[~whole] @ weights).std()) / 2:
+                found.append(weights / spread)
+    return np.reshape(found, (-1, rows.shape[1])).T.astype(np.float32)
+
+
 def _log_means(logs: Array) -> tuple[Array, Array]:
     """Along the last axis: the log of the sum of exponentials, and each one's share."""
     tops = logs.max(-1, keepdims=True)
@@ -93,15 +107,19 @@ def _log_means(logs: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """Its basis is the features, some products of two, and 1. Each term is a pair from that."""
+    """Its basis is the features, some products of two, some residuals, and 1.
+
+    Each term is a pair from that.
+    """
 
     features: Features
     products: Array  # (2, count)
+    relations: Array  # (features + 1, count)
     terms: Array  # (2, count)
     slopes: Array
 
     @classmethod
-    def choose(cls, scales: Sequence[Scale], values: Array) -> Self | None:
+    def choose(cls, scales: Sequence[Scale], values: Array, known: Array) -> Self | None:
         """A flat one for a completed table, or None if normals hold all its clear effects."""
         features, n = Features.of(scales, values), len(values)
         if not 1 < len(features.columns) <= min(_MOST_FEATURES, n / 3):
@@ -123,9 +141,13 @@ class Tilt:
         if is_number[pairs].all() and not triples.size:
             return None
         used = np.union1d(pairs, triples)
+        is_clear = (scores > _CLEAR_PAIR)[np.ix_(used, used)]
+        relations = _tight_relations(
+            rows[:, used], known[:, owners[used]], is_clear, is_number[used]
+        )
         pairs, triples = used.searchsorted(pairs), used.searchsorted(triples)
         products, which = np.unique(triples[1:], axis=1, return_inverse=True)
-        one, made = len(used) + products.shape[1], len(used) + which.ravel()
+        one, made = len(used) + products.shape[1] + relations.shape[1], len(used) + which.ravel()
         terms = [
             *pairs.T,
             *((at, one) for at in range(one)),
@@ -134,13 +156,15 @@ class Tilt:
         terms += [
             (other, at) for at, own in zip(made, triples.T, strict=True) for other in (*own, at)
         ]
+        terms += [(at, at) for at in range(one - relations.shape[1], one)]
         unique = np.unique(np.array(terms), axis=0).T
-        return cls(features.take(used), products, unique, np.zeros(unique.shape[1]))
+        return cls(features.take(used), products, relations, unique, np.zeros(unique.shape[1]))
 
     def _basis(self, values: Array) -> Array:
         rows, (one, two) = self.features.at(values.reshape(-1, values.shape[-1])), self.products
         products = (rows[:, one] * rows[:, two]).clip(-_LARGEST_PRODUCT, _LARGEST_PRODUCT)
-        return np.hstack([rows, products, np.ones((len(rows), 1), np.float32)])
+        residuals = (rows @ self.relations[:-1] + self.relations[-1]).clip(-2, 2)
+        return np.hstack([rows, products, residuals, np.ones((len(rows), 1), np.float32)])
 
     def _logs(self, basis: Array, slopes: Array) -> Array:
         form = np.zeros((basis.shape[1],) * 2, np.float32)
@@ -161,7 +185,13 @@ class Tilt:
         (data, data_logs), (model, model_logs) = (
             (self._basis(own), logs) for own, logs in (completions, simulated)
         )
-        counts, (one, two) = rng.dirichlet(np.ones(len(data_logs))).astype(np.float32), self.terms
+        # The simulated rows' own noise counts as part of the bootstrap's.
+        counts, (one, two) = (
+            rng.dirichlet(np.full(len(data_logs), 1 + len(data_logs) / len(model))).astype(
+                np.float32
+            ),
+            self.terms,
+        )
         some = rng.permutation(len(model))[:_CURVATURE_ROWS]
         terms = model[some][:, one] * model[some][:, two]
         # A normal prior on each slope, in units of its term's spread.
