@@ -11,7 +11,7 @@ import pandas as pd
 from mixmodels.arrays import Parameters, Seed
 from mixmodels.errors import DataError, FitWarning, check_count
 from mixmodels.inference.em import Climb
-from mixmodels.inference.gibbs import run_chains
+from mixmodels.inference.gibbs import Draws, run_chains
 from mixmodels.inference.progress import announcing_compilation
 from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
@@ -20,12 +20,22 @@ from mixmodels.kernels.records import Rows
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
+from mixmodels.results.convergence import (
+    ADVICE,
+    FEWEST_DRAWS,
+    Shortfall,
+    label_free,
+    relabelled,
+    shortfall,
+)
 from mixmodels.results.estimate import Estimate
 from mixmodels.results.fit import fitted_of
 from mixmodels.results.fitted import STORED_VALUES, Fitted
 from mixmodels.results.posterior import Posterior, new_posterior
 
 _THINNING_BUDGET = 6e7  # for each draw, in units of `Specification.sweep_cost`
+_CONVERGING_BUDGET = 6e11  # for all chains, likewise
+_MOST_GROWTH, _PARAMETER_SLACK = 6, 2.5
 _DEGENERATE = (
     "The fit is degenerate: a component has too few rows, or has collapsed onto tied or collinear "
     "values and is held at the variance floor. Its log likelihood means little. Try method='map', "
@@ -166,6 +176,30 @@ def fit_em(
     return Estimate(Fitted.of(specification, found))
 
 
+def _warn_of(found: Shortfall, how: str) -> None:
+    warnings.warn(f"Sampling has not converged {how}: {found}. {ADVICE}", FitWarning, stacklevel=4)
+
+
+def _lengthen(specification: Specification, draws: Draws, thin: int, sweeps: int) -> int:
+    """How many times as long the chains must be, as far as the budget allows."""
+    fitted, (n_chains, n_draws) = Fitted.of(specification, draws), draws.loglik.shape
+
+    def growth_within(budget: float) -> int:
+        return int((budget / n_chains / specification.sweep_cost - sweeps) / (n_draws * thin) + 0.5)
+
+    if not (found := shortfall(label_free(fitted))):
+        # Overlapping components may never settle, so their parameters get less, and no warning.
+        most = min(growth_within(_CONVERGING_BUDGET / 6), _MOST_GROWTH)
+        found = shortfall(relabelled(fitted), _PARAMETER_SLACK) if most > 1 else None
+        return int(np.clip(found.factor / _PARAMETER_SLACK + 1, 2, most)) if found else 1
+    if (affordable := growth_within(_CONVERGING_BUDGET)) < 2:
+        _warn_of(found, f"within its budget, at thin={thin}")
+        return 1
+    factor = int(np.ceil(min(1.3 * found.factor, _MOST_GROWTH)))
+    # A last round that the budget could not pay for is better made now.
+    return affordable if affordable < 3 * factor and found.factor > 1.5 else min(factor, affordable)
+
+
 def sample(
     model: Any,
     *,
@@ -189,8 +223,9 @@ def sample(
     draws, tune, chains : int
         The draws that each chain keeps, the sweeps that it discards first, and the chains.
     thin : int, optional
-        The sweeps made for each draw. Raising it buys mixing at no cost in memory. Default: 1,
-        or for the skew normal up to 15, and fewer on a large table.
+        The sweeps made for each draw. By default it grows, with the warm-up, until the chains
+        converge or a budget of work ends, which warns. One chain, or fewer than 2,000 draws in
+        all, is never lengthened.
     cores : int, optional
         How many threads to use. The draws do not depend on it.
     init : array or Estimate, optional
@@ -217,13 +252,18 @@ def sample(
     cores = cores if cores is None else check_count("cores", cores)
     thin = thin if thin is None else check_count("thin", thin)
     given = None if init is None else _given_start(specification, init)
-    rng = np.random.default_rng(random_seed)
+    rng, converges = np.random.default_rng(random_seed), thin is None and chains > 1
+    converges &= draws * chains >= FEWEST_DRAWS
     if model is not specification and model.mixture_link.has_additions:
+        specification.check_names()
         every = thin or 1
         options = {"draws": draws * every, "tune": tune, "chains": chains, "cores": cores}
         idata = model.mixture_link.sample(given, rng, progressbar=progressbar, **options)
         kept = idata.isel(draw=slice(every - 1, None, every)) if every > 1 else idata
-        return Posterior.from_idata(model, kept)
+        posterior = Posterior.from_idata(model, kept)
+        if converges and (missed := shortfall(label_free(fitted_of(posterior)))):
+            _warn_of(missed, "through pm.sample, which makes one sweep for each draw")
+        return posterior
 
     latent_cells = np.isnan(dataset.start_rows.values).sum(1).mean() + len(mixture.extras.start)
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
@@ -231,8 +271,10 @@ def sample(
         affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
     with announcing_compilation(progressbar):
-        running = start_chains(specification, chains, draws, rng, given, keep, cores)
-        found = run_chains(running, tune, thin, cores, progressbar)
+        traced = slice(None) if keep else dataset.probe_rows
+        running = start_chains(specification, chains, draws, rng, given, traced, cores)
+        lengthen = [partial(_lengthen, specification)] * converges
+        found = run_chains(running, tune, thin, cores, progressbar, *lengthen)
     return new_posterior(Fitted.of(specification, found))
 
 

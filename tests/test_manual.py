@@ -16,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = [
     "accuracy ours",
     "censoring",
+    "classifier",
+    "convergence defaults false_alarms",
     "coverage",
     "field",
     "interval_density",

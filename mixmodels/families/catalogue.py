@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mixmodels.errors import check_count
+from mixmodels.families.gaussian.class_prior import within_class_prior
 from mixmodels.families.gaussian.family import GaussianFamily
 from mixmodels.families.skew_normal.family import SkewNormalFamily, SkewNormalPrior
 from mixmodels.mixtures.mixture import Mixture
@@ -14,7 +15,6 @@ from mixmodels.mixtures.priors import (
     NormalInverseWishartPrior,
     Prior,
     StickBreakingPrior,
-    within_class_prior,
 )
 from mixmodels.mixtures.weights import ClassWeights, DirichletWeights, StickWeights
 from mixmodels.tables.kinds import Cells

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.kernels.records import Rows
@@ -19,6 +20,7 @@ from mixmodels.tables.table import Table, is_partitioned
 
 # Starting points are searched on about this many rows.
 _START_ROWS = 4000
+_PROBE_ROWS = 300
 
 
 def _log_jacobian(layout: Layout, rows: Rows) -> float:
@@ -90,6 +92,12 @@ class Dataset:
         if len(sample) > 2 * _START_ROWS:
             sample = sample.iloc[np.random.default_rng(0).choice(len(sample), _START_ROWS, False)]
         return sample
+
+    @property
+    def probe_rows(self) -> Array:
+        """A few of `table`'s, on which the draws of a large table are compared."""
+        count = len(self.table.frame)
+        return np.sort(np.random.default_rng(0).choice(count, min(count, _PROBE_ROWS), False))
 
     @cached_property
     def start_rows(self) -> Cells:

@@ -2,8 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -38,6 +38,11 @@ class Draws:
     counts: Array  # (..., K) rows in each component
     loglik: Array  # NaN where a sweep does not yield it
     hidden: Hidden | None = None
+    probed: Hidden | None = None  # in its place, that of the dataset's `probe_rows`
+
+    def with_latents(self, traced: Hidden | None, n_rows: int) -> "Draws":
+        is_whole = traced and traced.labels.shape[-1] == n_rows
+        return replace(self, hidden=traced) if is_whole else replace(self, probed=traced)
 
     def spaced(self, count: int, phase: float = 0.5) -> Array:
         """Evenly spaced places among all draws, with the chains laid end to end."""
@@ -59,7 +64,7 @@ class Chain:
         start: Parameters,
         rng: np.random.Generator,
         draws: int,
-        keep_latents: bool = False,
+        traced_rows: Array | slice | None = None,
         cores: int | None = None,
     ) -> None:
         self.mixture, self.source, self.rng = mixture, source, rng
@@ -67,8 +72,12 @@ class Chain:
         self.params = mixture.parameters.views(self.flat)
         self.rows = source.row_sampler(mixture, cores)
         row_at, cell_at = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
-        if keep_latents and isinstance(source, MemorySource) and len(self.rows.latents.labels):
-            row_at, cell_at = source.latent_places()
+        if (
+            traced_rows is not None
+            and isinstance(source, MemorySource)
+            and len(self.rows.latents.labels)
+        ):
+            row_at, cell_at = source.latent_places(traced_rows)
         self.trace = Trace(
             np.empty((draws, len(self.flat))),
             np.empty((draws, mixture.n_components)),
@@ -90,6 +99,14 @@ class Chain:
         else:
             self.advance_by_blocks(slots)
 
+    def thin_out(self, factor: int) -> int:
+        """Keep every so-manieth of the later half of the draws. Returns how many those are."""
+        count = len(self.trace.loglik)
+        kept = np.arange(count - 1, count // 2 - 1, -factor)[::-1]
+        for array in self.trace[:6]:
+            array[: len(kept)] = array[kept]
+        return len(kept)
+
     def advance_by_blocks(self, slots: Array) -> None:
         for slot in slots:
             stats = self.rows.draw(self.params, self.rng)
@@ -99,41 +116,65 @@ class Chain:
                 block.update(sweep)
 
 
+def _collect(chains: Sequence[Chain], count: int) -> Draws:
+    flat, counts, loglik, *latents = (
+        np.stack([chain.trace[field][:count] for chain in chains]) for field in range(6)
+    )
+    draws = Draws(chains[0].mixture.parameters.views(flat), counts, loglik)
+    return draws.with_latents(
+        Hidden(*latents) if latents[0].size else None, chains[0].source.n_rows
+    )
+
+
+def _slots(first: int, count: int, tune: int, thin: int) -> Array:
+    slots = np.full(tune + (count - first) * thin, -1)
+    slots[tune + thin - 1 :: thin] = np.arange(first, count)
+    return slots
+
+
 def run_chains(
     chains: Sequence[Chain],
     tune: int,
     thin: int = 1,
     cores: int | None = None,
     progressbar: bool = False,
+    lengthen: Callable[[Draws, int, int], int] = lambda draws, thin, sweeps: 1,
 ) -> Draws:
-    """Fill the chains' traces. After Ctrl-C, return the draws that all of them have."""
-    draws = len(chains[0].trace.loglik)
-    slots = np.full(tune + draws * thin, -1)
-    slots[tune + thin - 1 :: thin] = np.arange(draws)
+    """Fill the chains' traces. After Ctrl-C, return the draws that all of them have.
+
+    `lengthen` sees each full set of draws, its thinning and the sweeps so far. Unless it gives 1,
+    the chains go on with that many times the thinning, and their earlier half becomes warm-up.
+    """
+    count, first, done, batch = len(chains[0].trace.loglik), 0, 1, 1
+    slots = _slots(first, count, tune, thin)
     # A large table spreads each sweep over the cores instead.
     cores = cores if chains[0].source.is_small else 1
-    done = batch = 1
     # The first sweep may compile, which would mislead the bar's clock.
     map_threads(methodcaller("advance", slots[:done]), chains, cores)
+    sweeps, draws = len(slots), None
     try:
         with tqdm(
-            desc="Sampling", total=len(slots), initial=done, unit="sweep", disable=not progressbar
+            desc="Sampling", total=sweeps, initial=done, unit="sweep", disable=not progressbar
         ) as bar:
-            while done < len(slots):
-                these, began = slots[done : done + batch], time.perf_counter()
-                map_threads(methodcaller("advance", these), chains, cores)
-                done += len(these)
-                bar.update(len(these))
-                pace = _ROUND_SECONDS / (time.perf_counter() - began)
-                batch = max(1, int(batch * min(pace, 30)))
+            while True:
+                while done < len(slots):
+                    these, began = slots[done : done + batch], time.perf_counter()
+                    map_threads(methodcaller("advance", these), chains, cores)
+                    done += len(these)
+                    bar.update(len(these))
+                    pace = _ROUND_SECONDS / (time.perf_counter() - began)
+                    batch = max(1, int(len(these) * min(pace, 30)))
+                draws = _collect(chains, count)
+                if (factor := lengthen(draws, thin, sweeps)) == 1:
+                    return draws
+                first, thin = max(chain.thin_out(factor) for chain in chains), thin * factor
+                slots, done = _slots(first, count, 0, thin), 0
+                bar.total = sweeps = sweeps + len(slots)
     except KeyboardInterrupt:
-        draws = int((slots[:done] >= 0).sum())
         if not draws:
-            raise
-        message = f"Sampling was interrupted. The {draws} draws that each chain had are kept."
+            if not (count := int((slots[:done] >= 0).sum())):
+                raise
+            draws = _collect(chains, count)
+        message = f"Sampling was interrupted. The {count} draws that each chain had are kept."
         warnings.warn(message, FitWarning, stacklevel=3)
-    flat, counts, loglik, *latents = (
-        np.stack([chain.trace[field][:draws] for chain in chains]) for field in range(6)
-    )
-    hidden = Hidden(*latents) if latents[0].size else None
-    return Draws(chains[0].mixture.parameters.views(flat), counts, loglik, hidden)
+        return draws

@@ -4,7 +4,7 @@ from operator import methodcaller
 
 import numpy as np
 
-from mixmodels.arrays import Parameters
+from mixmodels.arrays import Array, Parameters
 from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
@@ -121,7 +121,7 @@ def start_chains(
     draws: int,
     rng: np.random.Generator,
     given: Parameters | None = None,
-    keep_latents: bool = False,
+    traced_rows: Array | slice | None = None,
     cores: int | None = None,
 ) -> list[Chain]:
     """Chains with room for `draws`, each with its own random stream."""
@@ -133,6 +133,6 @@ def start_chains(
         cores if _warms_up(specification, starts) else 1,
     )
     return [
-        Chain(mixture, dataset.source, point, stream, draws, keep_latents, cores)
+        Chain(mixture, dataset.source, point, stream, draws, traced_rows, cores)
         for point, stream in zip(points, streams, strict=True)
     ]

@@ -136,9 +136,9 @@ class MemorySource(Source):
 
         return MemorySource(self.n_rows, encode)
 
-    def latent_places(self) -> tuple[Array, Array]:
-        """Where each of the table's rows, and each of its missing cells, stands in `Latents`."""
-        row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))
+    def latent_places(self, some: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Where `some` of the table's rows, and their missing cells, stand in `Latents`."""
+        row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))[some]
         missing = np.concatenate([missing_mask(chunk.rows) for chunk in self.chunks])
         rows, columns = np.nonzero(missing[row_at])
         return row_at, np.column_stack([row_at[rows], columns])

@@ -1,11 +1,11 @@
 """A mixture together with the table that it is to be fitted to."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
-from mixmodels.arrays import Data
+from mixmodels.arrays import Array, Data
 from mixmodels.errors import DataError, check_count
 from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of
 from mixmodels.inference.dataset import Dataset
@@ -52,9 +52,16 @@ class Specification:
     def sweep_cost(self) -> float:
         """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
         mixture, dataset = self.mixture, self.dataset
-        matrices = 20 * mixture.n_components * mixture.layout.size**3
+        matrices = mixture.n_components * (20 * mixture.layout.size**3 + 3e4)
         round_trip = 0.0 if dataset.is_in_memory else 5e8
         return dataset.n_rows * mixture.row_cost(exact=False) + matrices + round_trip
+
+    def check_names(self) -> None:
+        """Refuse a user's variable that has the name of one of a result's."""
+
+    def pins_labels(self, draws: Mapping[str, Array]) -> bool:
+        """Whether a user's term tells the components apart, judged at some (chain, draw, ...)."""
+        return False
 
     def with_components(self, n_components: int) -> "Specification":
         old = self.mixture

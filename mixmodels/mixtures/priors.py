@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from typing import Literal, Self
 
 import numpy as np
-import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.mixtures.kernels.covariances import (
@@ -14,7 +13,6 @@ from mixmodels.mixtures.kernels.covariances import (
     WISHART_SCALE,
     ComponentPrior,
 )
-from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 
 PerColumn = float | Sequence[float] | None
@@ -293,31 +291,3 @@ class StickBreakingPrior(Prior):
             scale_df=self.scale_df or (p + 1 if full else 0.5),
             shrinkage=self.shrinkage,
         )
-
-
-def within_class_prior(
-    cells: Cells, layout: Layout, n_components: int
-) -> NormalInverseWishartPrior:
-    """A classifier's default: components shaped like the classes, as in discriminant analysis.
-
-    Left free, components follow the features' skewness rather than the classes.
-    """
-    p, classes = layout.size, cells.codes[:, 0]
-    labelled = pd.DataFrame(cells.values[classes >= 0])
-    groups = labelled.groupby(classes[classes >= 0])
-    residuals = labelled - groups.transform("mean")
-    df = (labelled.count() - (groups.count() > 0).sum()).to_numpy()
-    # Few labelled rows say little, and give way to the whole table's uncorrelated variances.
-    doubt = np.minimum(p / np.maximum(df, 1), 1) ** 2
-    variance = (1 - doubt) * (residuals**2).sum().to_numpy() / np.maximum(df, 1) + doubt
-    trust = np.sqrt(np.outer(1 - doubt, 1 - doubt)) * (1 - np.eye(p))
-    # Correlations of pairwise complete rows need not form a definite matrix.
-    sizes, axes = np.linalg.eigh(residuals.corr().fillna(0.0).to_numpy() * trust + np.eye(p))
-    shape = axes * np.maximum(np.abs(sizes), 1e-3) @ axes.T
-    variance = np.maximum(variance * n_components ** (-2 / max(p, 1)), 10 * layout.floor)
-    return NormalInverseWishartPrior(
-        df=max(p + 2, 5 * (p - 1)),
-        variance=tuple(variance * layout.scale**2),
-        correlation=(shape / np.sqrt(np.outer(shape.diagonal(), shape.diagonal()))).tolist()
-        or None,
-    )

@@ -57,3 +57,4 @@ def add_variables(model: Any, gaps: Gaps) -> None:
     for name, variable in (("y_completed", table), ("y_replicate", replicate)):
         variable.name = name
         model.add_named_variable(variable, dims=("row", "column"))
+    model.deterministics.append(table)  # so that copies of the model have it

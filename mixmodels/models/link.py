@@ -1,8 +1,9 @@
 """The link between a PyMC model and its mixture: points both ways, and what the user added."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice, permutations
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import softmax
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.catalogue import stand_in
+from mixmodels.inference.gibbs import Chain
 from mixmodels.inference.prediction import draw_latents
 from mixmodels.inference.search import chain_start
 from mixmodels.inference.specification import Specification, specification_of
@@ -20,9 +22,14 @@ from mixmodels.kernels.records import Latents
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import safe_log
 from mixmodels.models.graph import add_variables
+from mixmodels.models.symmetry import pins_labels
 from mixmodels.results.gaps import Gaps
 
 Point = dict[str, Array]
+_RESULT_NAMES = {"y", "n_occupied"}
+# Sweeps that cost about as much as PyMC takes to record a draw, and at most this many.
+_WORK_PER_DRAW, _MOST_SWEEPS = 6e6, 20
+WHOLE_SWEEP = "sweep"
 
 
 def _backward(transform: Any, value: Array) -> Array:
@@ -53,15 +60,29 @@ class MixtureModel(pm.Model):
     mixture_link: "Link"
 
     @property
-    def unobserved_RVs(self) -> list[Any]:
-        optional = [self["y_completed"]] if "y_completed" in self.named_vars else []
-        return [*super().unobserved_RVs, *optional]
+    def unobserved_value_vars(self) -> list[Any]:
+        return [each for each in super().unobserved_value_vars if each.name != "y_completed"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Linked(Specification):
+    link: "Link" = field(kw_only=True)
+
+    def check_names(self) -> None:
+        if clashes := _RESULT_NAMES & self.link.model.named_vars.keys():
+            raise ValueError(
+                f"The model has a variable named {min(clashes)!r}, which clashes with the one that "
+                "mixmodels adds to its results. Rename yours."
+            )
+
+    def pins_labels(self, draws: Mapping[str, Array]) -> bool:
+        return bool(self.link.held()) and pins_labels(self.link.model, self.link.added_terms, draws)
 
 
 @specification_of.register
 def _specification_of(model: MixtureModel) -> Specification:
     link = model.mixture_link
-    return replace(link.specification, is_extended=bool(link.added_terms))
+    return _Linked(link.mixture, link.specification.dataset, bool(link.added_terms), link=link)
 
 
 class Link:
@@ -135,8 +156,9 @@ class Link:
     def write(
         self, point: Point, flat: Array, latents: Latents, steps: set[str], names: set[str]
     ) -> Point:
-        params, point = self.mixture.parameters.views(flat), dict(point)
-        for name, value in self.variables(params, latents, names).items():
+        point = dict(point)
+        found = self.variables(self.mixture.parameters.views(flat), latents, names) if names else {}
+        for name, value in found.items():
             key, transform = self.slots[name]
             point[key] = _forward(transform, value)
         self._written = dict(point), flat, latents, steps
@@ -166,6 +188,29 @@ class Link:
         return drawn._replace(codes=np.where(codes < 0, levels, codes))
 
     @cached_property
+    def _chain(self) -> Chain:
+        start, source = (
+            self.mixture.parameters.views(self.mixture.parameters.start),
+            self.specification.dataset.source,
+        )
+        return Chain(self.mixture, source, start, np.random.default_rng(), 0, slice(None))
+
+    def sweep(self, flat: Array, latents: Latents, rng: np.random.Generator) -> Latents:
+        """Some whole sweeps, for a small table. They update `flat`."""
+        chain, codes = self._chain, self.gaps.cells.codes
+        own, row_at = chain.rows.latents, chain.trace.row_at
+        chain.flat[:], chain.rng = flat, rng
+        own.labels[row_at], own.completed[row_at], own.extras[row_at] = latents[:3]
+        count = np.clip(_WORK_PER_DRAW // self.specification.sweep_cost, 1, _MOST_SWEEPS)
+        chain.advance(np.full(int(count), -1))
+        flat[:], labels = chain.flat, own.labels[row_at]
+        if (codes < 0).any():
+            codes = np.where(
+                codes < 0, self.mixture.categorical.draw_codes(chain.params, labels, rng), codes
+            )
+        return Latents(labels, own.completed[row_at], own.extras[row_at], codes)
+
+    @cached_property
     def _starts(self) -> Starts:
         return Starts(stand_in(self.mixture), self.specification.dataset.start_rows)
 
@@ -174,6 +219,34 @@ class Link:
     ) -> tuple[Parameters, Latents]:
         params = params or chain_start(self.specification, self._starts, rng)
         return params, self.redraw_latents(params, None, set(), rng)
+
+    def restart(self, point: Point, held: set[str], rng: np.random.Generator) -> Point:
+        """From our own start, but for the variables that are `held`. Its components are put in the
+        order that suits the user's terms best."""
+        (params, latents), size = self.start(rng), self.mixture.n_components
+
+        def moved(order: Array, names: Collection[str]) -> Point:
+            labels = np.argsort(order).astype(np.int32)[latents.labels]
+            found = self.variables(
+                self.mixture.permute(params, order), latents._replace(labels=labels), names
+            )
+            return point | {
+                self.slots[name][0]: _forward(self.slots[name][1], value)
+                for name, value in found.items()
+            }
+
+        order = np.arange(size)
+        if held and size > 1 and not self.mixture.law.is_capped:
+            logp = self.model.compile_fn(
+                self.model.logp(self.added_terms),
+                inputs=self.model.value_vars,
+                on_unused_input="ignore",
+            )
+            orders = map(np.array, islice(permutations(range(size)), 720))
+            order = max(
+                orders, key=lambda each: np.nan_to_num(logp(moved(each, self.slots)), nan=-np.inf)
+            )
+        return moved(order, self.slots.keys() - held)
 
     def sample(self, start: Parameters | None, rng: np.random.Generator, **options: Any) -> Any:
         """`pm.sample`, which finds the Gibbs steps by itself."""

@@ -1,7 +1,8 @@
 """The Gibbs blocks as PyMC step methods.
 
 Each step is a valid kernel on the whole state, so they may run in any order, and beside PyMC's
-own. A block is offered only while nothing that the user added depends on what it draws.
+own. A block is offered only while nothing that the user added depends on what it draws. While
+nothing depends on any of them, the latents' step makes whole sweeps, and the others pass.
 """
 
 from functools import cache
@@ -13,7 +14,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.parts import Block, Sweep
-from mixmodels.models.link import Link, Point
+from mixmodels.models.link import WHOLE_SWEEP, Link, Point
 
 _LATENTS = "latents"
 
@@ -53,6 +54,8 @@ class GibbsStep(BlockedStep):
         self.held = set(link.latent_names) - self.changed
         self.changed |= link.extras if self.name == _LATENTS else set()
         self.changed |= {name for block in self.blocks for name in block.draws} & link.slots.keys()
+        is_free = self.name == _LATENTS and not self.conditioned and not self.held
+        self.makes_sweeps = is_free and link.specification.dataset.source.is_small
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:  # type: ignore[override]
@@ -75,11 +78,18 @@ class GibbsStep(BlockedStep):
         self._check_still_conjugate()
         link, mixture, changed = self.link, self.link.mixture, self.changed
         flat, latents, steps = link.read(point, self.name)
-        params = mixture.parameters.views(flat)
-        if latents.labels.min() == latents.labels.max() and mixture.is_symmetric(params):
+        if WHOLE_SWEEP in steps:  # which has done this step's work
+            return link.write(point, flat, latents, steps, set()), [{}]
+        if latents.labels.min() == latents.labels.max() and mixture.is_symmetric(
+            mixture.parameters.views(flat)
+        ):
             # PyMC's default start has identical components, and often leads to a poor mode.
-            (start, latents), changed = link.start(self.rng), set(link.slots)
-            flat[:] = mixture.parameters.pack(start)
+            point = link.restart(point, self.conditioned, self.rng)
+            flat, latents, steps = link.read(point, self.name)
+        if self.makes_sweeps:
+            latents = link.sweep(flat, latents, self.rng)
+            return link.write(point, flat, latents, steps | {WHOLE_SWEEP}, set(link.slots)), [{}]
+        params = mixture.parameters.views(flat)
         if self.name == _LATENTS:
             latents = link.redraw_latents(params, latents, self.held, self.rng)
         for block in self.blocks:

@@ -2,6 +2,7 @@
 
 from mixmodels.plots.boundary import decision_boundary
 from mixmodels.plots.cells import cell
+from mixmodels.plots.draws import forest, loo_pit, trace
 from mixmodels.plots.joint import density, pairs
 from mixmodels.plots.patterns import missing_pattern
 from mixmodels.plots.scores import criterion, history
@@ -11,7 +12,10 @@ __all__ = [
     "criterion",
     "decision_boundary",
     "density",
+    "forest",
     "history",
+    "loo_pit",
     "missing_pattern",
     "pairs",
+    "trace",
 ]

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
+from scipy.special import softmax
+
+from mixmodels.arrays import Array
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor on import
@@ -35,9 +38,13 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return groups
 
 
-def convergence_measures(values: Any) -> tuple[Any, Any, Any]:
-    """Rank R-hat, bulk ESS and tail ESS of an array (chain, draw, quantity)."""
-    data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})
-    tail = az.ess(data, method="tail", prob=(0.05, 0.95))
-    measures = az.rhat(data, method="rank"), az.ess(data, method="bulk"), tail
-    return tuple(each["x"].to_numpy() for each in measures)
+def leave_one_out_weights(loglik: Array) -> Array:
+    """Pareto-smoothed weights (draws, rows), from log likelihoods (chain, draw, row)."""
+    ratios = -loglik.reshape(-1, loglik.shape[-1]).T
+    if _USES_DATATREE:
+        from arviz_stats.base import array_stats
+
+        logs = array_stats.psislw(-ratios)[0]  # this one takes the log likelihoods themselves
+    else:
+        logs = az.psislw(ratios)[0]
+    return softmax(logs, axis=1).T

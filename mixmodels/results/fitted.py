@@ -25,7 +25,6 @@ from mixmodels.tables.table import Table
 
 # Nothing of size rows x draws is held by default past this many numbers.
 STORED_VALUES = 20_000_000
-_PROBE_ROWS = 300
 # Roughly the arithmetic that an average over draws may take: a few seconds' worth.
 _BUDGET, _FEWEST_DRAWS = 2e10, 40
 
@@ -36,6 +35,7 @@ class Fitted(Specification):
     optimum: Optimum | None = None  # of EM, and then it is the only draw
     # From `pm.sample`: the user's own variables, and groups such as the sampler's statistics.
     groups: dict[str, Any] = field(default_factory=dict)
+    is_pinned: bool = False  # whether a user's term tells the components apart
 
     @classmethod
     def of(cls, model: Specification, found: Draws | Optimum, **rest: Any) -> "Fitted":
@@ -56,8 +56,7 @@ class Fitted(Specification):
     @cached_property
     def probe(self) -> Gaps:
         """A few rows, on which draws are compared where they hold no latents."""
-        rows = self.dataset.start_frame
-        return Gaps(self.mixture, rows.iloc[:: -(-len(rows) // _PROBE_ROWS)])
+        return Gaps(self.mixture, self.dataset.table.frame.iloc[self.dataset.probe_rows])
 
     def probed(self, draws: Draws, pick: Any) -> Array:
         """(chain, draw, quantity): `pick` of the probe's latents, drawn afresh under each draw."""
@@ -67,19 +66,32 @@ class Fitted(Specification):
         ]
         return np.reshape(found, (*draws.loglik.shape, -1))
 
+    @property
+    def imputed_cells(self) -> Array:
+        """(chain, draw, cell): all gaps if the draws hold them, and else the probe's."""
+        if self.draws.hidden:
+            return self.gaps.imputed(self.draws.hidden.cells)
+        if (probed := self.draws.probed) is not None:
+            return self.probe.imputed(probed.cells)
+        return self.probe.imputed(
+            self.probed(self.draws, lambda each: each.completed[self.probe.missing])
+        )
+
     @cached_property
     def aligned(self) -> Draws:
         """The draws, with label switching undone."""
         draws, hidden = self.draws, self.draws.hidden
-        if self.optimum:
+        if self.optimum or self.is_pinned:
             return draws
-        labels = hidden.labels if hidden else self.probed(draws, lambda each: each.labels)
+        traced = hidden or draws.probed
+        labels = traced.labels if traced else self.probed(draws, lambda each: each.labels)
         orders = align_labels(labels, self.mixture.n_components)
         return replace(
             draws,
             params=self.mixture.permute(draws.params, orders),
             counts=np.take_along_axis(draws.counts, orders, axis=-1),
             hidden=hidden and hidden._replace(labels=apply_orders(labels, orders)),
+            probed=None,
         )
 
     def some_draws(self, count: int, aligned: bool = False) -> Sequence[Parameters]:

@@ -153,10 +153,15 @@ class Gaps:
             places |= {f"{kind}_{name}": ((f"{kind}_cell",), each) for name, each in found.items()}
         return {"observed_data": observed} | ({"constant_data": places} if places else {})
 
-    def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Array:
+    def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Variables:
         """For each draw, a new table's cells in the places of the observed ones."""
-        tables = (
-            self.mixture.simulate(params, len(self.missing), rng).completed for params in draws
+        tables = [self.mixture.simulate(params, len(self.missing), rng) for params in draws]
+        numbers = self.layout.center + self.layout.scale * np.array(
+            [each.completed for each in tables]
         )
-        center, scale = self.layout.center, self.layout.scale
-        return np.array([(center + scale * each)[~self.missing] for each in tables])
+        found: Variables = {"y_observed": (("observed_cell",), numbers[:, ~self.missing])}
+        for column, names in self.mixture.categorical.names.items():
+            seen = self.cells.codes[:, column.at] >= 0
+            levels = np.array([each.codes[seen, column.at] for each in tables]) - column.first_code
+            found[names.observed] = (f"{names.observed}_cell",), levels
+        return found

@@ -36,6 +36,16 @@ def _as_dataset(
     )
 
 
+def _renamed(group: "xr.Dataset", column_dim: str) -> "xr.Dataset":
+    names = {"column": column_dim, "column_": f"{column_dim}_"}
+    if column_dim != "column" and (taken := {*names.values()} & {*group.variables, *group.dims}):
+        raise ValueError(
+            f"column_dim= cannot be {column_dim!r}: the draws already have {taken.pop()!r}."
+        )
+    changed = {old: new for old, new in names.items() if old in group.dims and old != new}
+    return group.copy(deep=True).rename(changed)
+
+
 def new_posterior(fitted: Fitted) -> "Posterior":
     """For draws just made, of which the user may have to be warned."""
     posterior = Posterior(fitted)
@@ -78,10 +88,15 @@ class Posterior(Fit):
         from mixmodels.results.arviz_objects import groups_of
 
         specification, groups = specification_of(model), groups_of(idata)
+        specification.check_names()
         drawn = groups["posterior"].transpose("chain", "draw", ...)
         arrays = {str(name): each.to_numpy() for name, each in drawn.data_vars.items()}
         draws = Gaps(specification.mixture, specification.dataset.table.frame).read_draws(arrays)
-        return new_posterior(Fitted.of(specification, draws, groups=groups))
+        return new_posterior(
+            Fitted.of(
+                specification, draws, groups=groups, is_pinned=specification.pins_labels(arrays)
+            )
+        )
 
     @property
     def n_occupied(self) -> Array:
@@ -105,6 +120,7 @@ class Posterior(Fit):
         *,
         log_likelihood: bool | None = None,
         posterior_predictive: bool = False,
+        column_dim: str = "column",
         random_seed: Seed = None,
     ) -> Any:
         """The draws for ArviZ, with labels aligned.
@@ -115,7 +131,9 @@ class Posterior(Fit):
             Whether to add each row's observed-data log likelihood, as `y`, for LOO. By default
             it is added where that is cheap.
         posterior_predictive : bool
-            Whether to add replicates of `y_observed`, for predictive plots.
+            Whether to add replicates of the observed cells, for predictive plots.
+        column_dim : str
+            Another name for the dimension `column`, which ArviZ 1's plots keep for themselves.
         random_seed : int or Generator, optional
 
         Returns
@@ -146,20 +164,25 @@ class Posterior(Fit):
             found["log_likelihood"] = {"y": (("row",), fitted.pointwise_loglik)}
         if posterior_predictive:
             replicates = gaps.replicates(draws.pick(), np.random.default_rng(random_seed))
-            replicates = replicates.reshape(*draws.loglik.shape, -1)
-            found["posterior_predictive"] = {"y_observed": (("observed_cell",), replicates)}
+            found["posterior_predictive"] = {
+                name: (dims, values.reshape(*draws.loglik.shape, -1))
+                for name, (dims, values) in replicates.items()
+            }
         groups = {name: _as_dataset(each, gaps.coords) for name, each in found.items()}
         if fitted.dataset.is_in_memory:
             groups |= {
                 name: _as_dataset(each, {}, False) for name, each in gaps.constant_groups().items()
             }
         for name, extra in fitted.groups.items():
-            extra = relabel(extra) if name == "posterior" else extra
-            if name in groups and name != "log_likelihood":
+            extra = relabel(extra) if name == "posterior" and not fitted.is_pinned else extra
+            if name == "log_likelihood":  # PyMC's own, for our cells, is given their latents
+                extra = extra.drop_vars(gaps.constant_groups()["observed_data"], errors="ignore")
+            if name in groups:
                 ours = [*groups[name].data_vars, "chain", "draw"]
                 groups[name] = groups[name].assign(extra.drop_vars(ours, errors="ignore").data_vars)
-            groups.setdefault(name, extra)
-        return make_idata({name: group.copy(deep=True) for name, group in groups.items()})
+            elif extra.data_vars:
+                groups[name] = extra
+        return make_idata({name: _renamed(group, column_dim) for name, group in groups.items()})
 
     def diagnose(self) -> "Diagnosis":
         """R-hat, effective sample sizes and MPSRF, with a verdict on whether to trust the draws.

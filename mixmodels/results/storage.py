@@ -98,8 +98,8 @@ def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         description["estimate"] = flags | {"objective": fitted.optimum.objective._asdict()}
     else:
         params, arrays = draws.params, {"counts": draws.counts, "loglik": draws.loglik}
-        arrays |= draws.hidden._asdict() if draws.hidden else {}
-        description["posterior"] = {"extended": fitted.is_extended}
+        arrays |= traced._asdict() if (traced := draws.hidden or draws.probed) else {}
+        description["posterior"] = {"extended": fitted.is_extended, "pinned": fitted.is_pinned}
     groups = {f"pymc/{name}": _without_odd_attributes(each) for name, each in fitted.groups.items()}
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
     groups |= {
@@ -129,8 +129,10 @@ def _read(tree: xr.DataTree, version: int) -> Fitted:
     nodes = tree["pymc"].children if "pymc" in tree else {}
     groups = {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
     counts, loglik = arrays.pop("counts"), arrays.pop("loglik")
-    draws = Draws(params, counts, loglik, Hidden(**arrays) if arrays else None)
-    return Fitted.of(model, draws, groups=groups)
+    draws = Draws(params, counts, loglik).with_latents(
+        Hidden(**arrays) if arrays else None, model.dataset.n_rows
+    )
+    return Fitted.of(model, draws, groups=groups, is_pinned=saved["posterior"].get("pinned", False))
 
 
 def read_fit(path: str | os.PathLike[str]) -> Fitted:

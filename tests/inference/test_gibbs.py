@@ -51,6 +51,7 @@ def test_without_stored_latents_the_answers_are_the_same(monkeypatch):
     specification = mm.specify(FAITHFUL, n_components=2)
     options = {"draws": 300, "progressbar": False, "random_seed": 0}
     stored = mm.sample(specification, **options)
+    monkeypatch.setattr("mixmodels.inference.dataset._PROBE_ROWS", 100)
     monkeypatch.setattr("mixmodels.fitting.STORED_VALUES", 0)
     monkeypatch.setattr("mixmodels.results.fitted.STORED_VALUES", 0)
     lean = mm.sample(specification, **options)

@@ -56,3 +56,13 @@ def test_the_class_informs_imputation_and_density_but_not_prediction():
     assert fit.impute(rows)["petal_length"][:3].round().tolist() == [1, 5, 6]
     probabilities, density = fit.predict_proba(rows).to_numpy(), np.exp(fit.log_density(rows))
     np.testing.assert_allclose(probabilities, np.tile(density[:3] / density[3], (4, 1)))
+
+
+@pytest.mark.parametrize("are_alike", [True, False])
+def test_the_default_prior_learns_how_alike_the_classes_are(are_alike):
+    rng = np.random.default_rng(0)
+    labels, roots = rng.integers(3, size=300), rng.normal(size=(3, 10, 10))
+    rows = np.einsum("nij,nj->ni", roots[labels * (not are_alike)], rng.normal(size=(300, 10)))
+    table = mm.ampute(pd.DataFrame(rows + rng.normal(0, 0.5, (3, 10))[labels]), 0.3, random_seed=1)
+    df = classifier(table.assign(label=labels), "label", 3).mixture.prior.df
+    assert df > 100 if are_alike else df < 50

@@ -183,7 +183,7 @@ def test_compiled_chain_makes_the_same_draws_as_the_blocks(name):
     specification, (state,) = case.specification(), case.draw_prior(np.random.default_rng(0), 1)
     mixture, source = specification.mixture, specification.dataset.source
     one, two = (
-        Chain(mixture, source, mixture.absorb(state), np.random.default_rng(1), 20, True)
+        Chain(mixture, source, mixture.absorb(state), np.random.default_rng(1), 20, slice(None))
         for _ in "12"
     )
     one.advance(np.arange(20))

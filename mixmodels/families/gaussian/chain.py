@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from mixmodels.families.gaussian.conditionals import GaussianState, conditional_scatter, draw_means
+from mixmodels.families.gaussian.conditionals import (
+    GaussianState,
+    conditional_scatter,
+    draw_means,
+    redraw_empty,
+)
 from mixmodels.families.gaussian.rows import draw_rows
 from mixmodels.families.gaussian.split_merge import split_or_merge
 from mixmodels.kernels.compiler import kernel
@@ -43,5 +48,6 @@ def run_sweeps(
         scatter = conditional_scatter(stats, mu, shared_scale, prior)
         draw_covariances(count, scatter, cov, prior, rng)
         draw_shared_scale(cov, shared_scale, prior, rng)
+        redraw_empty(count, state, prior, rng)
         split_or_merge(latents, count, state, prior, law, rng)
         reorder(latents.labels, count, flat, owned, log_weights, concentration, law, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import kernel
 from mixmodels.kernels.matrices import (
+    above_floor,
     cholesky,
     copy_matrix,
     inverse,
@@ -15,7 +16,8 @@ from mixmodels.kernels.matrices import (
     standard_normals,
 )
 from mixmodels.kernels.records import Statistics
-from mixmodels.mixtures.kernels.covariances import ComponentPrior
+from mixmodels.kernels.wishart import draw_inverse_wishart
+from mixmodels.mixtures.kernels.covariances import FIXED_SCALE, ComponentPrior, draw_shared_scale
 
 
 class GaussianState(NamedTuple):
@@ -82,3 +84,39 @@ def draw_means(
 ) -> None:
     noise = standard_normals(mu.shape[0], mu.shape[1], rng)
     copy_matrix(conditional_means(stats, cov, prior, noise), mu)
+
+
+@kernel
+def redraw_empty(
+    count: Array, state: GaussianState, prior: ComponentPrior, rng: np.random.Generator
+) -> None:
+    """The shared scale given the occupied components, and then the empty ones from their prior.
+
+    It runs where most are empty, and would hold the scale still. A draw below the floor is refused.
+    """
+    (n_components, p), size = state.mu.shape, 0
+    for k in range(n_components):
+        size += count[k] > 0.0
+    if 2 * size > n_components or prior.scale_kind == FIXED_SCALE:
+        return
+    cov, scale, at = np.zeros((n_components, p, p)), state.shared_scale.copy(), 0
+    for k in range(n_components):
+        copy_matrix(state.cov[k], cov[at])
+        at += count[k] > 0.0
+    draw_shared_scale(cov[:size], scale, prior, rng)
+    for k in range(n_components):
+        if count[k] == 0.0:
+            copy_matrix(draw_inverse_wishart(prior.df, scale, rng), cov[k])
+            if not above_floor(cov[k], prior.floor):
+                return
+    copy_matrix(scale, state.shared_scale)
+    for k in range(n_components):
+        if count[k] == 0.0:
+            copy_matrix(cov[k], state.cov[k])
+            if prior.shrinkage > 0.0:
+                root = cholesky(cov[k])
+                for j in range(p - 1, -1, -1):
+                    noise = rng.standard_normal() / math.sqrt(prior.shrinkage)
+                    state.mu[k, j] = prior.mean[j]
+                    for i in range(j, p):
+                        state.mu[k, i] += root[i, j] * noise

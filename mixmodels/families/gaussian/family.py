@@ -103,10 +103,17 @@ class GaussianFamily(InverseWishartFamily):
         )
         draw_covariances(stats.count, scatter, params["cov"], prior, sweep.rng)
 
+    def _redraw_empty(self, sweep: Sweep) -> None:
+        conditionals.redraw_empty(
+            sweep.stats.count, GaussianState(**sweep.params), self.prior, sweep.rng
+        )
+
     def blocks(self) -> Iterator[Block]:
         yield Block("means", ("mu",), self._draw_means)
         yield Block("covariances", ("cov",), self._draw_covariances)
         yield from self.scale_blocks()
+        if self.scale_name:
+            yield Block("empty_components", ("mu", "cov", self.scale_name), self._redraw_empty)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         prior, scale = self.prior, params["shared_scale"]
