@@ -44,7 +44,7 @@ METHODS: dict[str, Any] = {
 
 def error(method: Any, X: Array, y: Array, seed: int) -> float:
     holed, folds = (
-        mm.ampute(X, 0.3, random_seed=seed),
+        mm.ampute(X, 0.3, random_seed=np.random.default_rng(seed)),
         StratifiedKFold(4, shuffle=True, random_state=seed),
     )
     return float((cross_val_predict(method, holed, y, cv=folds) != y).mean())

@@ -49,7 +49,11 @@ def table_of(name: str) -> pd.DataFrame:
         table = pd.read_csv(Path(__file__).with_name("data") / "ais.csv").iloc[:, [5, 7, 8]]
     else:
         table = mm.datasets.load(name).iloc[:, : 4 if name == "airquality" else None]
-    return table if table.isna().any().any() else mm.ampute(table, 0.2, random_seed=100)
+    return (
+        table
+        if table.isna().any().any()
+        else mm.ampute(table, 0.2, random_seed=np.random.default_rng(100))
+    )
 
 
 def specified(model: str, name: str, size: int) -> Any:

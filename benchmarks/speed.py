@@ -196,6 +196,7 @@ def effective(quick: bool) -> Iterator[Row]:
     )
     for name, target in (("mm.sample", 2000), ("pm.sample", 300)):
         check = f"imputation MAE {runs[name].error:.3f}, theirs {runs[peer].error:.3f}"
+        check += f"; converged runs {runs[name].converged}, theirs {runs[peer].converged}"
         work = f"An effective draw of iris's missing cells, {name}"
         yield _row(
             work, runs[name].seconds_per_draw, peer, runs[peer].seconds_per_draw, target, check

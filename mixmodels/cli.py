@@ -1,6 +1,7 @@
 """The `mixmodels` command."""
 
 import argparse
+import io
 import re
 import sys
 import warnings
@@ -88,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--columns", action="append", metavar="COLUMN", help="model only these (repeatable)")
     add("--categorical", action="append", metavar="COLUMN", help="treat its numbers as categories")
     add("--ordinal", action="append", metavar="COLUMN[=A,B,...]", help="treat it as ordered levels")
+    add("--groups", metavar="COLUMN", help="the column that says which rows belong together")
     add(
         "--bounds",
         action="append",
@@ -109,6 +111,10 @@ def _chosen_model(arguments: argparse.Namespace) -> str | None:
     )
     if (model == classifier) != (arguments.target is not None):
         raise DataError(f"--model {classifier} and --target go together.")
+    if model and arguments.groups:
+        raise DataError(
+            "--groups is for the default imputer. Leave out --model, --components and --target."
+        )
     return model
 
 
@@ -127,7 +133,9 @@ def _account(
         f"  {label}: {count}" for label, count in zip(before, filled.sum(0), strict=True) if count
     )
     yield from (f"Took {label!r} as: {kind}." for label, kind in kinds.items())
-    yield from (f"Left out {label!r}: {reason}." for label, reason in left_out.items())
+    yield from (
+        f"Left out {label!r}: {reason}." for label, reason in left_out.items() if label not in kinds
+    )
 
 
 def _censored_columns(
@@ -136,7 +144,12 @@ def _censored_columns(
     """By position: which cells are limits. Their text is respelled by the file's `decimal` mark."""
     found, kept_as_text = (
         {},
-        (*(arguments.categorical or ()), *(arguments.text or ()), arguments.target),
+        (
+            *(arguments.categorical or ()),
+            *(arguments.text or ()),
+            arguments.target,
+            arguments.groups,
+        ),
     )
     for position, (label, column) in enumerate(frame.items()):
         if (
@@ -166,7 +179,9 @@ def _impute(arguments: argparse.Namespace) -> None:
     censored = _censored_columns(frame, file.decimal, arguments)
     rules = Rules(not arguments.allow_negative, not arguments.allow_fractions)
     rng, bounds = np.random.default_rng(arguments.seed), dict(arguments.bounds or ())
-    options = {name: vars(arguments)[name] for name in ("columns", "categorical", "target", "m")}
+    options = {
+        name: vars(arguments)[name] for name in ("columns", "categorical", "target", "groups", "m")
+    }
     options["censored"] = [frame.columns[position] for position in censored]
     options["n_components"] = arguments.components or (model and MODELS[model].usual_components)
     options["ordinal"], bar = (
@@ -196,10 +211,14 @@ def _impute(arguments: argparse.Namespace) -> None:
 
 def _in_flags(message: object) -> str:
     """The library's messages name keywords, which here are flags."""
-    return re.sub(r"(?<!\S)(bounds|categorical|columns|ordinal|target)=", r"--\1", str(message))
+    return re.sub(
+        r"(?<!\S)(bounds|categorical|columns|groups|ordinal|target)=", r"--\1", str(message)
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a column's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)

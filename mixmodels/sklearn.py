@@ -33,7 +33,7 @@ from mixmodels.inference.search import DEFAULT_STARTS
 from mixmodels.inference.specification import specify
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.predictor import Predictor
-from mixmodels.tables.detection import CATEGORICAL, NUMERIC, detect_kind, holds_numbers
+from mixmodels.tables.detection import CATEGORICAL, DATES, NUMERIC, detect_kind, holds_numbers
 from mixmodels.tables.kinds import Cells, Rules
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.options import Columns, Orders, as_labels
@@ -129,7 +129,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         rows = validate_data(self, X, reset=reset, skip_check_array=self._is_mixed, **_NUMBERS)
         frame = Table.of(rows).frame.copy(deep=False)
         if reset:
-            self._labels = list(getattr(X, "columns", frame.columns))
+            self._labels = list((Table.of(X).frame if hasattr(X, "columns") else frame).columns)
             self._empty = np.flatnonzero(frame.isna().all())
         frame.columns = pd.Index(self._labels)
         for position in self._empty:
@@ -144,12 +144,10 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         columns = []
         for label, column in frame.items():
             kind = NUMERIC if holds_numbers(column) else detect_kind(label, column)
-            if kind in (NUMERIC, CATEGORICAL) or label in (
-                *as_labels(self.categorical),
-                *as_labels(self.ordinal),
-            ):
-                columns.append(label)
-            elif column.hasnans:
+            is_named = label in (*as_labels(self.categorical), *as_labels(self.ordinal))
+            is_filled = is_named or kind in (NUMERIC, CATEGORICAL)
+            columns += [label] * (is_filled or kind == DATES)
+            if column.hasnans and not is_filled:
                 message = f"Column {label!r} keeps its gaps, being left out: {kind}."
                 warnings.warn(message, DataWarning, stacklevel=3)
         return columns

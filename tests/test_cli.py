@@ -1,5 +1,6 @@
 """The command, from arguments to files and messages."""
 
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -245,3 +246,11 @@ def test_never_over_the_input_unasked(run, files):
     assert Path("in_2.csv").read_bytes() == content
     run("--overwrite", files)
     assert_filled("in_2.csv")
+
+
+def test_a_terminal_that_lacks_a_columns_letters(monkeypatch):
+    TABLE.rename(columns={"y": "вес"}).to_csv("in.csv", index=False)
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert cli.main(["impute", "in.csv", "-o", "out.csv"]) == 0
+    terminal.seek(0)
+    assert "вес".encode("unicode_escape").decode() in terminal.read()

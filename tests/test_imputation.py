@@ -267,3 +267,11 @@ def test_pymc_is_not_imported():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "[]\n", result.stderr
+
+
+def test_polars_integers_of_128_bits():
+    cells = [None, *range(10**20, 10**20 + 29 * 10**18, 10**18)]
+    table = pl.DataFrame({"x": pl.Series(cells, dtype=pl.Int128), "y": np.arange(30.0)})
+    filled = mm.impute(table, random_seed=0)["x"]
+    assert filled.dtype == pl.Int128 and filled.to_list()[1:] == cells[1:]
+    assert 9 * 10**19 < filled[0] < 11 * 10**19

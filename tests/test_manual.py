@@ -26,6 +26,7 @@ BENCHMARKS = [
     "scale",
     "skew_speed",
     "speed em gibbs intervals command",
+    "structure",
     "validity ours",
 ]
 

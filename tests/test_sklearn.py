@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -170,3 +171,12 @@ import mixmodels.sklearn
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert 'pip install ".[sklearn]"' in run.stdout
+
+
+@pytest.mark.parametrize("labels", [[1.0, 2.0], ["p", "q"]])
+def test_imputer_takes_arrow_tables(labels):
+    frame = pd.DataFrame({"x": [np.nan, *range(19)], "y": np.arange(20.0), "k": labels * 10})
+    found, expected = (
+        MixtureImputer(random_state=0).fit(X).transform(X) for X in (pa.table(frame), frame)
+    )
+    assert_array_equal(found, expected)

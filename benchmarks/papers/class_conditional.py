@@ -17,14 +17,15 @@ PUBLISHED = {
     0.4: (4.300, 4.425, 3.80),
     0.5: (4.379, 4.440, 4.00),
 }
+PRIOR = mm.NormalInverseWishartPrior()  # the paper's, and not the classifier's default
 CHAIN: dict[str, Any] = {"tune": 500, "chains": 1, "progressbar": False}
 
 
 def _squared_errors(rate: float, oracle: mm.Estimate, rng: np.random.Generator) -> list[float]:
     truth = three_centre_design(rng)
-    table, prior = mm.ampute(truth, rate, random_seed=rng), mm.NormalInverseWishartPrior()
+    table = mm.ampute(truth, rate, random_seed=rng)
     fits = [
-        mm.sample(mm.specify(table, n_components=k, prior=prior), random_seed=rng, **CHAIN)
+        mm.sample(mm.specify(table, n_components=k, prior=PRIOR), random_seed=rng, **CHAIN)
         for k in (1, 3)
     ]
     return [
@@ -39,7 +40,8 @@ def _test_errors(
     """Percent wrong when trained on the rows as they are, and on mean-imputed rows."""
     tables = train, train.fillna(train.mean(numeric_only=True))
     models = [
-        mm.specify(each, "class_conditional", target=target, n_components=count) for each in tables
+        mm.specify(each, "class_conditional", target=target, n_components=count, prior=PRIOR)
+        for each in tables
     ]
     return [
         100 * (mm.sample(each, random_seed=rng, **CHAIN).predict(test) != test[target]).mean()

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from mixmodels.errors import DataError
+from mixmodels.files.code_pages import guess_code_page
 from mixmodels.files.options import flag
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -16,10 +17,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _UNMARKED = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
-_CODE_PAGES = [
-    *(f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949, 950)),
-    *("gb18030", "euc_jp", "koi8_r", "mac_roman"),
-]
 _SAMPLE = 2**16
 
 
@@ -77,38 +74,9 @@ def _detect(content: bytes, notes: list[str]) -> str:
     # Mostly valid UTF-8 is UTF-8 with a fault, which a code page would turn into nonsense.
     if valid >= invalid:
         return "utf-8"
-    codec = _guess_code_page(content)
+    codec = guess_code_page(content)
     notes.append(
         f"The file is not UTF-8, and was read as {codec}. If letters look wrong, name the "
         "encoding with --encoding (encoding=)."
     )
     return codec
-
-
-def _guess_code_page(content: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    # Digits say nothing about a code page, so only cells with other bytes are judged.
-    first = len(content) - len(content.lstrip(bytes(range(128))))
-    cells = re.split(rb'[,;\t\r\n"]', content[max(0, first - 100) : first + 16 * _SAMPLE])
-    words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    possible = [codec for codec in _CODE_PAGES if _decodes(content, codec)]
-    if "cp1252" in possible and _looks_western(words.decode("cp1252")):
-        return "cp1252"
-    best = from_bytes(words, cp_isolation=possible).best()
-    return best.encoding if best else possible[0]
-
-
-def _looks_western(words: str) -> bool:
-    """A few accents are too little for statistics, and cp1252 is by far the likeliest page."""
-    runs = re.findall(r"[^\x00-\x7f]+", words)
-    in_words = re.search(r"[^\W\d][³¹£¥¿¡][a-z]|[ðþýÐÞÝ]", words)
-    return not in_words and sum(len(run) > 2 for run in runs) <= len(runs) / 10
-
-
-def _decodes(content: bytes, codec: str) -> bool:
-    try:
-        content.decode(codec)
-    except UnicodeDecodeError:
-        return False
-    return True

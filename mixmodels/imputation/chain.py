@@ -1,12 +1,13 @@
 """One short chain. Many of these beat a few long ones, which stay near one partition each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Coding
 from mixmodels.imputation.kernels.parameters import LOG_MEANS, State, draw_parameters
 from mixmodels.imputation.plan import Plan
 from mixmodels.kernels.intervals.paths import Normals
@@ -14,10 +15,28 @@ from mixmodels.kernels.intervals.sweep import draw_rows
 from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.tables.kinds import Cells
-from mixmodels.tables.patterns import group_rows
+from mixmodels.tables.patterns import group_rows, missing_mask
 
 _SINGLE_SHARE, _KEPT_SHARE = 0.1, 0.5  # of the sweeps: with one component, and with draws
 _NO_SHARES, _NO_MOMENTS = np.zeros((0, 0)), np.zeros((0, 0, 2))
+
+
+class Draw(NamedTuple):
+    """In the coding's order of latents."""
+
+    normals: Normals
+    effects: Array | None = None  # (groups, d), which each group's rows add to every component
+    is_shared: Array | None = None  # (d,) the latents that are all effect
+
+
+class Sampler(Protocol):
+    def draw_rows(self) -> None: ...
+
+    def draw_parameters(self) -> None: ...
+
+    def limit(self, n_components: int) -> None: ...
+
+    def scatter(self, n_groups: int) -> None: ...
 
 
 def new_state(n_components: int, d: int) -> State:
@@ -55,6 +74,23 @@ class Chain:
         stats = labelled_statistics(self.latents, self.rows.codes, self.labels, self.state.mu, 0)
         draw_parameters(stats, self.state, self.floor, self.rng)
 
+    def shift(self, moves: Array) -> None:
+        """Add `moves` (n, d) to the cells and their latents."""
+        rows, c = self.rows, self.rows.values.shape[1]
+        rows.values[:] += moves[:, :c] * self._is_measured
+        rows.limits[:] += moves[:, c:, None]
+        self.latents += moves
+
+    @cached_property
+    def _is_measured(self) -> Array:
+        return ~missing_mask(self.rows)[:, : self.rows.values.shape[1]]
+
+    def adopt(self, other: "Chain") -> None:
+        """Take the components of a chain on other rows."""
+        order, (log_weights, mu, *matrices) = other.order.argsort()[self.order], other.state[:4]
+        cov, precision = (each.take(order, 1).take(order, 2) for each in matrices)
+        self.state = State(log_weights, mu.take(order, 1), cov, precision, *self.state[4:])  # type: ignore[call-arg]
+
     def limit(self, n_components: int) -> None:
         """The lanes past these stay empty."""
         self.state.log_weights[n_components:] = -1e30
@@ -75,28 +111,21 @@ class Chain:
         self.labels[:] = vq(points, centers, check_finite=False)[0]
         self.keep(np.zeros(-(-n_groups // WIDTH) * WIDTH, int))
 
-    def normals(self) -> Normals:
-        """The present draw, with its latents in the coding's order."""
+    def snapshot(self) -> Draw:
         (log_weights, mu, cov, *_), back = self.state, np.argsort(self.order)
         cov = cov.take(back, 1).take(back, 2)
-        return Normals(log_weights.copy(), np.zeros((0, len(mu))), mu.take(back, 1), cov)
+        return Draw(Normals(log_weights.copy(), np.zeros((0, len(mu))), mu.take(back, 1), cov))
 
 
-def run_chain(
-    coding: Coding, cells: Array, plan: Plan, kept: list[Normals], rng: np.random.Generator
-) -> Iterator[None]:
-    """Yields after each sweep, and adds its draws to `kept`."""
-    floor = coding.spread(np.array([column.floor for column in coding.columns]))
-    chain = Chain(
-        coding.encode(plan.some_rows(cells, rng)), floor, new_state(WIDTH, len(floor)), rng
-    )
+def run_chain(chain: Sampler, plan: Plan, keep: Callable[[], None]) -> Iterator[None]:
+    """Yields after each sweep, and calls `keep` where a draw is due."""
     single = int(plan.sweeps * _SINGLE_SHARE)
     for _ in range(single):
         chain.limit(1)
         chain.draw_rows()
         chain.draw_parameters()
         yield
-    chain.scatter(min(plan.components, len(cells)))
+    chain.scatter(min(plan.components, plan.rows))
     ends = (
         plan.sweeps
         - 1
@@ -108,5 +137,5 @@ def run_chain(
         chain.draw_parameters()
         chain.limit(plan.components)
         if sweep in ends:
-            kept.append(chain.normals())
+            keep()
         yield

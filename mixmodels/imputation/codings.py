@@ -16,7 +16,7 @@ _SPOILT = 1.2
 _MOST_INDICATORS, _FILL_ROUNDS, _MOST_ROWS = 12, 6, 5000
 
 
-def _regress(blocks: Sequence[Array], known: Array, ridge: float) -> list[Array]:
+def regress(blocks: Sequence[Array], known: Array, ridge: float) -> list[Array]:
     """Fill each column's block of features (n, width), which is standardised and zero in its gaps,
     by regression on the others. Returns the predictions for all rows."""
     features, ends = np.hstack(blocks), np.cumsum([0, *(block.shape[1] for block in blocks)])
@@ -45,7 +45,7 @@ def _linear_errors(warps: Sequence[Warp], cells: Array) -> Array:
     blocks = list(((latents - centers) / sds * known)[..., None])
     fitted = (
         centers
-        + sds * np.hstack(_regress(blocks, known.T, 0.003 + (len(blocks) / len(cells)) ** 2)).T
+        + sds * np.hstack(regress(blocks, known.T, 0.003 + (len(blocks) / len(cells)) ** 2)).T
     )
     guesses = [
         np.interp(z, warp.latents, warp.numbers) for z, warp in zip(fitted, warps, strict=True)
@@ -103,7 +103,7 @@ class Codings:
                 )
             center, sd = _moments(block, own)
             blocks.append((block - center) / sd * own[:, None])
-        fitted = _regress(blocks, known, 0.01 + sum(each.shape[1] for each in blocks) / len(known))
+        fitted = regress(blocks, known, 0.01 + sum(each.shape[1] for each in blocks) / len(known))
         return list(map(np.where, known.T[..., None], blocks, fitted))
 
     def _boxes(self, j: int, scale: Levels) -> Boxes:

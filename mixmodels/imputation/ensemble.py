@@ -1,46 +1,58 @@
 """The fitted default model: a few draws from each of several chains, and what they say of gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.agreement import Agreements
+from mixmodels.imputation.chain import Draw
 from mixmodels.imputation.coding import Coding, Levels, Scale, is_known
 from mixmodels.imputation.kernels.filtering import add_answers, draw_gaps
 from mixmodels.imputation.tilt import Tilt
 from mixmodels.inference.threads import map_threads
-from mixmodels.kernels.intervals.paths import Normals
 
 _SIMULATED_FOR_EACH_ROW = 6
+Weigh = Callable[[Array], Array]  # from completions (n, draws, columns) to their log weights
 
 
 class Member(NamedTuple):
     """What one chain found."""
 
     coding: Coding
-    draws: Sequence[Normals]
+    draws: Sequence[Draw]
 
     def _question(self, cells: Array) -> tuple[Array, Array, int]:
         limits, wanted = self.coding.encode(cells), self.coding.spread(~is_known(cells))
+        if (is_shared := self.draws[0].is_shared) is not None:
+            limits[:, is_shared] = -np.inf, np.inf  # the effects hold all that these say
         lines = wanted.sum(1) + (np.isfinite(limits[..., 0]) | np.isfinite(limits[..., 1])).sum(1)
         return limits, np.ascontiguousarray(wanted), int(lines.max(initial=0))
 
-    def answers(self, cells: Array) -> Array:
+    def answers(self, cells: Array, groups: Array | None) -> Array:
         """(n, answers): for each gap, a number's standardised mean or each level's chance."""
         question, readout = self._question(cells), self.coding.readout
         total = np.zeros((len(cells), readout.slots[-1]))
-        for normals in self.draws:
-            add_answers(*question, normals, readout, total)
+        for draw in self.draws:
+            add_answers(*question, draw.normals, _offsets(draw, groups, len(cells)), readout, total)
         return total / len(self.draws)
 
-    def draw(self, cells: Array, count: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator
+    ) -> Array:
         """Values (n, count, columns), under the last draw."""
-        latents = np.zeros((len(cells), count, self.coding.firsts[-1]))
-        draw_gaps(*self._question(cells), self.draws[-1], latents, rng)
+        latents, last = np.zeros((len(cells), count, self.coding.firsts[-1])), self.draws[-1]
+        draw_gaps(
+            *self._question(cells), last.normals, _offsets(last, groups, len(cells)), latents, rng
+        )
         return self.coding.decode(latents, cells)
+
+
+def _offsets(draw: Draw, groups: Array | None, n_rows: int) -> Array:
+    return np.zeros((n_rows, 0)) if draw.effects is None else draw.effects[groups]
 
 
 def _robust_mean(means: Array) -> Array:
@@ -59,11 +71,16 @@ class Ensemble:
     n_candidates: int = 1
     tilt: Tilt | None = None
 
-    def guess(self, cells: Array) -> Array:
+    def guess(self, cells: Array, groups: Array) -> Array:
         """Conditional means, and the most probable levels."""
         cells = self.agreements.narrowed(cells)
-        answers = np.array(map_threads(lambda member: member.answers(cells), self.members))
-        by_column = np.split(answers, self.members[0].coding.readout.slots[1:-1], axis=2)
+        answers = np.array(map_threads(lambda member: member.answers(cells, groups), self.members))
+        return self._best(
+            np.split(answers, self.members[0].coding.readout.slots[1:-1], axis=2), cells
+        )
+
+    def _best(self, by_column: Sequence[Array], cells: Array) -> Array:
+        """From each column's answers (members, n, its own)."""
         values, chances = cells[..., 0].copy(), {}
         for j, (scale, own) in enumerate(zip(self.scales, by_column, strict=True)):
             gaps = ~is_known(cells[:, j])
@@ -76,42 +93,62 @@ class Ensemble:
         return values
 
     def _candidates(
-        self, cells: Array, count: int, rng: np.random.Generator
+        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The first member's completions, with log weights that exclude any against a rule."""
-        values, logs = (
-            self.members[0].draw(cells, count, rng),
-            np.zeros((len(cells), count), np.float32),
-        )
+        """`count` completions from each member, with log weights that exclude the forbidden."""
+        values = np.hstack([member.draw(cells, groups, count, rng) for member in self.members])
+        logs = np.zeros(values.shape[:2], np.float32)
         logs.flat[self.agreements.broken(values, cells)] = -200.0
         return values, logs
+
+    def weighted_guess(
+        self, cells: Array, groups: Array, rng: np.random.Generator, weigh: Weigh
+    ) -> Array:
+        """As `guess`, by importance sampling, for rows of which `weigh` knows more."""
+        cells, count = (
+            self.agreements.narrowed(cells),
+            -(-2 * self.n_candidates**2 // len(self.members)),
+        )
+        values, logs = self._candidates(cells, groups, count, rng)
+        shares, answers = softmax(logs + weigh(values), axis=1), []
+        for scale, own in zip(self.scales, np.moveaxis(values, 2, 0), strict=True):
+            if isinstance(scale, Levels):
+                places = own.astype(int) + len(scale.counts) * np.arange(len(own))[:, None]
+                found = np.bincount(places.ravel(), shares.ravel(), len(own) * len(scale.counts))
+            else:
+                found = (shares * scale.column.standardise(own).clip(-1e3, 1e3)).sum(1)
+            answers.append(found.reshape(1, len(own), -1))
+        return self._best(answers, cells)
 
     def tilted(self, cells: Array, rng: np.random.Generator) -> "Ensemble":
         """With the first member's tilt, for these rows."""
         if not (
             tilt := Tilt.choose(
-                self.scales, self.members[0].draw(cells, 1, rng)[:, 0], is_known(cells)
+                self.scales, self.members[0].draw(cells, None, 1, rng)[:, 0], is_known(cells)
             )
         ):
             return self
         unknown = np.tile([-np.inf, np.inf], (1, len(self.scales), 1))
-        simulated = self._candidates(unknown, _SIMULATED_FOR_EACH_ROW * len(cells), rng)
+        simulated = self._candidates(unknown, None, _SIMULATED_FOR_EACH_ROW * len(cells), rng)
         return replace(
-            self, tilt=tilt.fit(self._candidates(cells, self.n_candidates, rng), simulated, rng)
+            self,
+            tilt=tilt.fit(self._candidates(cells, None, self.n_candidates, rng), simulated, rng),
         )
 
-    def draw(self, cells: Array, rng: np.random.Generator) -> Array:
+    def draw(
+        self, cells: Array, groups: Array, rng: np.random.Generator, weigh: Weigh | None = None
+    ) -> Array:
         """One completion, by importance resampling."""
-        cells, count = (
+        cells, is_weighted = (
             self.agreements.narrowed(cells),
-            self.n_candidates if self.tilt or self.agreements.classes else 1,
+            bool(self.tilt or self.agreements.classes),
         )
-        values, logs = self._candidates(cells, count, rng)
-        logs = (
-            logs
-            + rng.gumbel(size=logs.shape)
-            + (self.tilt.log_weights(values) if self.tilt else 0.0)
+        values, logs = self._candidates(
+            cells, groups, self.n_candidates ** (2 if weigh else is_weighted), rng
         )
+        logs = logs + rng.gumbel(size=logs.shape)
+        logs += self.tilt.log_weights(values) if self.tilt else 0
+        logs += weigh(values) if weigh else 0
         values = values[np.arange(len(values)), logs.argmax(1)]
         self.agreements.mend(values, cells, {})
         return values

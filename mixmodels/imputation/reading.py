@@ -1,16 +1,17 @@
 """A table's modelled columns as one array of limits on numbers and on codes, and back."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.coding import Levels, Scale, is_known
+from mixmodels.imputation.structure.formulas import Formula
 from mixmodels.imputation.support import Support, without_outliers
 from mixmodels.tables.kinds import Category, Censored, Column, Measured, Ordinal, Rules
 from mixmodels.tables.kinds.base import Series, level_indices
-from mixmodels.tables.layout import Bounds
+from mixmodels.tables.layout import Bounds, Layout
 
 
 class Wishes(NamedTuple):
@@ -19,6 +20,12 @@ class Wishes(NamedTuple):
     rules: Rules
     bounds: Bounds
     unordered: Collection[int]  # by position
+    groups: int | None = None
+    formulas: Sequence[Formula] = ()
+
+
+def modelled(layout: Layout) -> list[Column]:
+    return [column for column in layout.fillable if not column.reason]
 
 
 def read_cells(columns: Sequence[Any], series: Series, n_rows: int) -> Array:
@@ -41,8 +48,17 @@ def read_cells(columns: Sequence[Any], series: Series, n_rows: int) -> Array:
     return cells.transpose(2, 0, 1)
 
 
-def values_of(column: Any, values: Array) -> Any:
-    return values if isinstance(column, Measured) else column.levels.take(values.astype(int))
+def decoder(layout: Layout, values: Array) -> Callable[[Column], Any]:
+    """From the modelled columns' `values` (n, columns) to what any fillable column gets."""
+    found = dict(zip(modelled(layout), values.T, strict=True))
+
+    def values_of(column: Any) -> Any:
+        if column not in found:
+            return column.decode(layout.blank(0)._replace(values=values))
+        own = found[column]
+        return own if isinstance(column, Measured) else column.levels.take(own.astype(int))
+
+    return values_of
 
 
 def scale_of(column: Column, series: Series, cells: Array, wishes: Wishes) -> Scale:

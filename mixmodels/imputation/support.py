@@ -16,7 +16,7 @@ _MOST_LISTED, _MOST_DECIMALS = 25, 6
 _FEWEST_ON_GRID, _FEWEST_IN_FLAG = 10, 6
 
 
-def _grid(values: Array, is_listed: bool) -> tuple[float, int]:
+def grid_of(values: Array, is_listed: bool) -> tuple[float, int]:
     """The step between distinct `values`, or 0 if they have none, and their decimals."""
     for decimals in range(_MOST_DECIMALS + 1):
         scaled = values * 10.0**decimals
@@ -71,7 +71,7 @@ class Support:
             2, n / 50
         )
         is_listed &= not is_censored.any()
-        step, decimals = _grid(values, is_listed)
+        step, decimals = grid_of(values, is_listed)
         is_heavy = counts >= max(_HEAVY_SHARE * n, _FEWEST_TIES)
         is_dense = is_listed or 2 * len(values) * step > np.ptp(values)
         ends = counts[[0, -1]]

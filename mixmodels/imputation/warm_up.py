@@ -32,8 +32,8 @@ def _compile_others(draws: bool) -> None:
     chain = _example()
     chain.labels[:] = 0
     chain.draw_parameters()
-    member = Member(_CODING, [chain.normals()])
-    _ = member.draw(_CELLS, 1, chain.rng) if draws else member.answers(_CELLS)
+    member = Member(_CODING, [chain.snapshot()])
+    _ = member.draw(_CELLS, None, 1, chain.rng) if draws else member.answers(_CELLS, None)
 
 
 @cache

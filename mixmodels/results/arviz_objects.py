@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
@@ -38,9 +39,17 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return groups
 
 
+def untied(loglik: Array) -> Array:
+    """Log likelihoods (chain, draw, row). That of an empty row is always zero, which ArviZ's
+    Pareto smoothing cannot take, so it gets noise far below any that matters."""
+    is_constant = np.ptp(loglik, axis=(0, 1)) == 0
+    noise = 1e-10 * np.random.default_rng(0).random((*loglik.shape[:2], 1))
+    return loglik - noise * is_constant if is_constant.any() else loglik
+
+
 def leave_one_out_weights(loglik: Array) -> Array:
     """Pareto-smoothed weights (draws, rows), from log likelihoods (chain, draw, row)."""
-    ratios = -loglik.reshape(-1, loglik.shape[-1]).T
+    ratios = -untied(loglik).reshape(-1, loglik.shape[-1]).T
     if _USES_DATATREE:
         from arviz_stats.base import array_stats
 

@@ -17,7 +17,7 @@ from mixmodels.errors import DataWarning, check_count
 from mixmodels.results import regression
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.imputations import Imputations, draw_imputations
-from mixmodels.results.predictor import as_classes, fill_table, for_each_table
+from mixmodels.results.predictor import as_classes, find_fills, for_each_table
 from mixmodels.tables.kinds import Column, Constant
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.table import Table, is_partitioned
@@ -91,7 +91,8 @@ class Fit(ABC):
         def complete(chunk: Any, places: Any, rows: Array, first: int) -> Any:
             return lambda column: column.decode(cells.take(first + rows))
 
-        return fill_table(fitted.dataset.table, fitted.gaps.layout, complete)
+        table = fitted.dataset.table
+        return table.fill(find_fills(table, fitted.gaps.layout, complete))
 
     def impute(
         self, data: SameType | Records | None = None, *, bounds: Bounds | None = None

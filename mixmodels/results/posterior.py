@@ -147,7 +147,7 @@ class Posterior(Fit):
         >>> posterior.to_idata(log_likelihood=True)["log_likelihood"]["y"].shape
         (4, 1000, 272)
         """
-        from mixmodels.results.arviz_objects import make_idata
+        from mixmodels.results.arviz_objects import make_idata, untied
         from mixmodels.results.labels import relabel
 
         fitted, draws, gaps = self._fitted, self._fitted.aligned, self._fitted.gaps
@@ -161,7 +161,7 @@ class Posterior(Fit):
             stats["loglik"] = (), loglik
         found = {"posterior": variables, "sample_stats": stats}
         if fitted.pointwise_is_cheap if log_likelihood is None else log_likelihood:
-            found["log_likelihood"] = {"y": (("row",), fitted.pointwise_loglik)}
+            found["log_likelihood"] = {"y": (("row",), untied(fitted.pointwise_loglik))}
         if posterior_predictive:
             replicates = gaps.replicates(draws.pick(), np.random.default_rng(random_seed))
             found["posterior_predictive"] = {

@@ -15,7 +15,7 @@ from mixmodels.inference.threads import map_threads
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Column
 from mixmodels.tables.layout import Layout, Places
-from mixmodels.tables.table import Table
+from mixmodels.tables.table import Fills, Table
 
 
 def for_each_table(data: Any, function: Callable[[Table, int], Any]) -> Any:
@@ -32,10 +32,9 @@ def for_each_table(data: Any, function: Callable[[Table, int], Any]) -> Any:
 Completion = Callable[[pd.DataFrame, Places, Array, int], Callable[[Column], Any]]
 
 
-def fill_table(
+def find_fills(
     table: Table, layout: Layout, complete: Completion, progressbar: bool = False
-) -> Any:
-    """The table, in its own type, with its gaps set."""
+) -> Fills:
     frame, places = table.frame, layout.locate(table)
     filled = [column for column in places if column.is_filled]
 
@@ -57,7 +56,7 @@ def fill_table(
         if pieces := [chunk.pop(column) for chunk in chunks if column in chunk]:
             rows, values = zip(*pieces, strict=True)
             fills[places[column]] = np.concatenate(rows), np.concatenate(values)
-    return table.fill(fills)
+    return fills
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +128,7 @@ class Predictor:
             cells = complete(self.layout.encode(chunk, places).take(rows), first)
             return lambda column: column.decode(cells)
 
-        return fill_table(table, self.layout, decoded, progressbar)
+        return table.fill(find_fills(table, self.layout, decoded, progressbar))
 
     def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
         """Conditional means, and each other cell's most probable level."""

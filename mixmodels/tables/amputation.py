@@ -94,6 +94,8 @@ def ampute(
     ['petal_width']
     """
     table, rng = Table.of(data), np.random.default_rng(random_seed)
+    if rng is not random_seed:  # data simulated from the same seed must not decide their own holes
+        rng = np.random.default_rng(rng.integers(2**63, size=4))
     frame = table.frame
     rate = rate(table.original) if callable(rate) else rate
     columns = list(rate) if columns is None and isinstance(rate, Mapping) else columns

@@ -17,6 +17,7 @@ MAX_LEVELS = 1000
 EXACT_INTEGERS = 2**53  # beyond this, a float loses digits
 
 NUMERIC, CATEGORICAL = "numeric", "categorical"
+DATES = "dates or times"
 LIMITS = "numbers with limits, such as '<0.5'"
 
 _NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal"}
@@ -127,7 +128,7 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
     if len(observed) == 0:
         return "no observed value"
     if column.dtype.kind in "mM" or inferred in _TIME_TYPES:
-        return "dates or times"
+        return DATES
     if inferred not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
         return f"values of type {type(observed.iloc[0]).__name__}"
     try:
@@ -136,13 +137,13 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
         return "nested values"
     if has_limits(levels):
         return LIMITS
+    text = levels.iloc[:: -(-len(levels) // MAX_LEVELS)].astype(str).str.strip()
+    if inferred != "categorical" and all(_DATE.fullmatch(value) for value in text):
+        return DATES
     if len(levels) > MAX_LEVELS:
         return f"an identifier or free text (over {MAX_LEVELS} distinct values)"
     if inferred in ("categorical", "boolean"):
         return CATEGORICAL
-    text = levels.astype(str).str.strip()
-    if all(_DATE.fullmatch(value) for value in text):
-        return "dates or times"
     numbers = pd.to_numeric(text.astype(object), errors="coerce")
     words = text[numbers.isna()]
     if len(levels) > 10 and len(words) == 0 and not is_whole(numbers.to_numpy(float)):

@@ -71,7 +71,11 @@ def fill_polars_series(column: Any, rows: Array, values: Array) -> Any:
     dtype, cells = column.dtype, values.tolist()
     if dtype.is_decimal() and values.dtype.kind == "f":
         cells = _decimals(values, dtype.precision, dtype.scale)
-    elif dtype.is_numeric():
+    elif str(dtype).endswith("Int128") and values.dtype.kind == "f":
+        cells = [
+            max(round(cell), 0) if dtype.is_unsigned_integer() else round(cell) for cell in cells
+        ]
+    elif dtype.is_numeric() and not str(dtype).endswith("Int128"):
         cells = nearest_in(column.head(0).to_numpy().dtype, values).tolist()
     extra = polars.Series(column.name, cells, strict=False)
     if len(rows) == len(column) and (

@@ -42,8 +42,8 @@ def gather(data: Any) -> tuple[int, pd.DataFrame, pd.DataFrame]:
     return firsts[-1], pd.concat(samples), pd.concat([*samples, *witnesses])
 
 
-def _on_frame(function: Callable[[Table, int], Any], part: Any, partition_info: Any = None) -> Any:
-    return function(Table.of(part), partition_info["number"] if partition_info else 0)
+def _on_frame(part: Any, number: pd.Series, function: Callable[[Table, int], Any]) -> Any:
+    return function(Table.of(part), int(number.sum()))
 
 
 def _on_block(function: Callable[[Table, int], Any], block: Any, block_id: Any = None) -> Any:
@@ -53,8 +53,12 @@ def _on_block(function: Callable[[Table, int], Any], block: Any, block_id: Any =
 def map_lazily(data: Any, function: Callable[[Table, int], Any]) -> Any:
     """A lazy table of `function(partition, its number)`, which keeps the number of rows."""
     if hasattr(data, "map_partitions"):
-        meta = function(Table.of(data._meta), 0)
-        return data.map_partitions(partial(_on_frame, function), meta=meta)
+        import dask.dataframe as dd
+
+        # Dask's own numbers count only the partitions that are computed.
+        numbers = dd.from_pandas(pd.Series(range(data.npartitions)), chunksize=1)
+        meta, on_frame = function(Table.of(data._meta), 0), partial(_on_frame, function=function)
+        return data.map_partitions(on_frame, numbers, meta=meta)
     data = _by_rows(data)
     meta = function(Table.of(np.empty((0, *data.shape[1:]), data.dtype)), 0)
     return data.map_blocks(

@@ -1,7 +1,7 @@
 """Looking a table over: choosing its columns, checking them, and making its `Layout`."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.tables.detection import (
     CATEGORICAL,
+    DATES,
     LIMITS,
     MAX_LEVELS,
     NUMERIC,
@@ -42,6 +43,7 @@ from mixmodels.tables.sampling import sample_of
 
 MAX_COLUMNS = 1000
 MAX_NOMINAL_LEVELS = 100
+_FEWEST_DERIVED = 10
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
 _MODELLED = ("target", CATEGORICAL, NUMERIC, "ordinal", "nominal", "censored")
 
@@ -66,7 +68,7 @@ def _assign_kinds(
             kind = NUMERIC
         else:
             kind = LIMITS if holds_limits(column) else "not numeric, and not in categorical="
-        if columns is not None and kind not in (NUMERIC, CATEGORICAL):
+        if columns is not None and kind not in (NUMERIC, CATEGORICAL, DATES):
             remedy = "censored=" if kind == LIMITS else "categorical="
             raise DataError(
                 f"Column {label!r} cannot be modelled: it is {kind}. Convert it to numbers, name "
@@ -81,18 +83,34 @@ def _assign_kinds(
     return kinds | {at: Declared("not in columns=") for at in everything if at not in kinds}
 
 
-def _warn_of_disjoint_columns(sample: pd.DataFrame, numeric: list[int]) -> None:
-    present = sample.iloc[:, numeric].notna().to_numpy(np.float32)
-    apart = np.argwhere(np.triu(present.T @ present == 0, 1))
-    if len(apart):
-        one, two = (sample.columns[numeric[index]] for index in apart[0])
-        others = f" (nor are {len(apart) - 1} other pairs)" if len(apart) > 1 else ""
-        warnings.warn(
-            f"Columns {one!r} and {two!r} are never observed together{others}, so the data say "
-            "nothing of how they relate, given the other columns.",
-            DataWarning,
-            stacklevel=2,
+def _unmodelled(frame: pd.DataFrame, roles: Mapping[str, list[int]]) -> dict[int, Declared]:
+    found = {at: Declared("the groups of rows") for at in roles.get("groups", ())}
+    for at in roles.get("derived", ()):
+        if frame.iloc[:, at].count() < _FEWEST_DERIVED or len(levels_of(frame.iloc[:, at])) < 2:
+            found[at] = Declared("derived, and seldom observed")
+    return found
+
+
+def _warn_of_disjoint_columns(
+    frame: pd.DataFrame, sample: pd.DataFrame, numeric: list[int]
+) -> None:
+    for rows in (sample, frame):  # a sample may miss the few rows that have both
+        present = rows.iloc[:, numeric].notna().to_numpy(np.float32)
+        apart = np.argwhere(np.triu(present.T @ present == 0, 1))
+        if not len(apart):
+            return
+        numeric, apart = (
+            [numeric[at] for at in np.unique(apart)],
+            np.unique(apart).searchsorted(apart),
         )
+    one, two = (sample.columns[numeric[index]] for index in apart[0])
+    others = f" (nor are {len(apart) - 1} other pairs)" if len(apart) > 1 else ""
+    warnings.warn(
+        f"Columns {one!r} and {two!r} are never observed together{others}, so the data say "
+        "nothing of how they relate, given the other columns.",
+        DataWarning,
+        stacklevel=2,
+    )
 
 
 def _measured(observed: Array, sample: Array, detect: bool, **place: Any) -> Measured | None:
@@ -211,19 +229,25 @@ def survey(
     target: Hashable | None = None,
     detect: bool = False,
     sample: pd.DataFrame | None = None,
+    roles: Mapping[str, Columns] | None = None,
     **options: Any,
 ) -> Layout:
     """Make the layout of `frame`, or raise a DataError. `options` name columns of each kind.
 
     With `detect`, categories and identifiers are recognised, and columns that span orders of
     magnitude are taken in logs. `sample` stands in for the frame where only moments are needed.
+    `roles` names the imputer's columns of "groups", and those that are "derived" or "applies".
     """
     if frame.shape[0] == 0 or frame.shape[1] == 0:
         raise DataError(
             f"The table is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns."
         )
     sample = sample_of(frame) if sample is None else sample
-    kinds = _assign_kinds(frame, columns, declared_kinds(frame, target, **options), detect)
+    placed = {
+        role: column_positions(frame, named, f"{role}=") for role, named in (roles or {}).items()
+    }
+    declared = declared_kinds(frame, target, **options) | _unmodelled(frame, placed)
+    kinds = _assign_kinds(frame, columns, declared, detect)
     wanted = [position for position, kind in kinds.items() if kind.option in _MODELLED]
     if len(wanted) > MAX_COLUMNS:
         raise DataError(
@@ -254,7 +278,8 @@ def survey(
             f"The table has no numeric column to model ({whys or 'all are categorical'}). "
             "If numbers were read as text, convert them, or read the file with mm.read_table."
         )
-    _warn_of_disjoint_columns(sample, numeric)
+    ruled = {at for positions in placed.values() for at in positions}
+    _warn_of_disjoint_columns(frame, sample, [at for at in numeric if at not in ruled])
     return layout
 
 

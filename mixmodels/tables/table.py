@@ -60,10 +60,11 @@ def _has_fields(data: Any) -> bool:
 
 
 def _polars_frame(data: Any) -> pd.DataFrame:
-    frame = data.to_pandas()
+    # Arrow has no integers of 128 bits.
+    wide = [column for column in data if str(column.dtype).endswith("Int128")]
+    frame = data.with_columns(column.cast(float) for column in wide).to_pandas()
     for column in data:
-        # Its nulls have made this column one of floats.
-        rounded = column.dtype.is_integer() and column.has_nulls()
+        rounded = column.dtype.is_integer() and frame[column.name].dtype.kind == "f"
         if rounded and frame[column.name].abs().max() >= EXACT_INTEGERS:
             frame[column.name] = pd.Series(column.to_list(), dtype=object)
     return frame

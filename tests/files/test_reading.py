@@ -253,3 +253,17 @@ def test_importing_loads_no_reader():
     code = "import sys, mixmodels.files; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     assert not {"openpyxl", "pyarrow", "charset_normalizer"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ["возраст", "доход"]),
+        ("cp1251", ["Город", "Цена", "Площадь"]),
+        ("gbk", ["年龄", "收入", "城市", "性别"]),
+        ("cp949", ["나이", "소득", "도시"]),
+    ],
+)
+def test_short_files_in_code_pages(load, encoding, names):
+    text = ",".join(names) + "\n" + (",".join("1" * len(names)) + "\n") * 3
+    assert list(load(text.encode(encoding)).frame) == names

@@ -75,7 +75,7 @@ def mixture():
 
 def ask(normals, limits, wanted):
     """The wanted latents' means, and draws of them."""
-    question = np.array([limits], float), np.array([wanted]), 8, normals
+    question = np.array([limits], float), np.array([wanted]), 8, normals, np.zeros((1, 0))
     line, ends = np.tile(np.linspace(-9, 9, 50), (4, 1)), np.tile([-9.0, 9.0], (4, 1))
     readout = Readout(np.arange(5), np.arange(5), np.zeros((4, 1, 2)), line, ends)
     means, draws = np.zeros((1, 4)), np.zeros((1, 50_000, 4))
@@ -124,6 +124,8 @@ def test_chances_of_levels_match_their_shares(mixture):
     levels = Boxes.unordered(np.array([5, 3, 1, 4]), np.arange(4.0)[:, None])
     coding = Coding([Boxes.ordered(np.ones(2)), levels])
     limits, chances = coding.encode(np.array([[(1, 1), FREE]], float)), np.zeros((1, 6))
-    add_answers(limits, np.array([np.arange(4) > 0]), 8, normals, coding.readout, chances)
+    add_answers(
+        limits, np.array([np.arange(4) > 0]), 8, normals, np.zeros((1, 0)), coding.readout, chances
+    )
     codes = levels.decode(rows[rows[:, 0] > 0, 1:]).astype(int)
     np.testing.assert_allclose(chances[0, 2:], np.bincount(codes) / len(codes), atol=0.006)

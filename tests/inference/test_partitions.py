@@ -166,3 +166,15 @@ def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     before = set(client.has_what())
     assert_same_estimate(mm.fit_em(remote, init=start), mm.fit_em(local, init=start))
     assert set(client.has_what()) != before
+
+
+def test_a_partition_is_drawn_alike_alone_and_unlike_its_twins():
+    block = mm.ampute(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3))), 0.2, random_seed=0
+    )
+    table = dd.from_pandas(pd.concat([block] * 3, ignore_index=True), 3)
+    with dask.config.set(scheduler="threads"):
+        (drawn,) = mm.impute_multiple(table, m=1, random_seed=0)
+        whole, last = drawn.compute(), drawn.partitions[2].compute()
+    pd.testing.assert_frame_equal(last, whole[120:])
+    assert (last.to_numpy() != whole[:60].to_numpy())[block.isna()].all()

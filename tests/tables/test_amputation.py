@@ -69,3 +69,9 @@ def test_bad_columns():
         mm.ampute(FULL, columns="e")
     with pytest.raises(mm.DataError, match="no numeric column"):
         mm.ampute(FULL[["name"]])
+
+
+def test_holes_do_not_depend_on_data_from_the_same_seed():
+    table = np.random.default_rng(3).random((ROWS, 2))
+    hidden = table[np.isnan(mm.ampute(table, 0.2, random_seed=3))]
+    assert hidden.mean() == pytest.approx(0.5, abs=4 / np.sqrt(12 * len(hidden)))

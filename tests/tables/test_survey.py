@@ -109,3 +109,13 @@ def test_rows_of_mixed_cells_keep_their_numbers(rows):
 )
 def test_kinds(label, cells, kind):
     assert detect_kind(label, pd.Series(cells)) == kind
+
+
+@pytest.mark.filterwarnings("error")
+def test_columns_that_meet_in_a_few_rows_are_not_called_apart():
+    table = np.random.default_rng(0).normal(size=(1_000_000, 2))
+    table[0::2, 0] = table[1::2, 1] = np.nan
+    with pytest.warns(mm.DataWarning, match="never observed together"):
+        mm.specify(table, n_components=1)
+    table[1::400_000] = 1.0
+    mm.specify(table, n_components=1)

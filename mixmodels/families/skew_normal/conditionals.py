@@ -10,11 +10,22 @@ from mixmodels.families.skew_normal.patterns import (
     HALF_NORMAL_VARIANCE,
     SkewState,
 )
-from mixmodels.kernels.compiler import kernel, leaf
+from mixmodels.kernels.compiler import kernel, leaf, signed
+from mixmodels.kernels.intervals.truncation import (
+    BUFFER_SIZE,
+    LOG_MASS,
+    LOWER,
+    SLOTS,
+    UPPER,
+    measure,
+    set_log_masses,
+)
+from mixmodels.kernels.lanes import WIDTH, load, splat, store, sum_of_lanes
 from mixmodels.kernels.matrices import above_floor, inverse, solve_and_perturb, standard_normals
-from mixmodels.kernels.normal import draw_above, log_cdf
+from mixmodels.kernels.normal import draw_above
 from mixmodels.kernels.records import Latents, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.kernels.tiles import new_vectors
 from mixmodels.mixtures.kernels.covariances import ComponentPrior
 
 _PROPOSALS = 3
@@ -103,14 +114,27 @@ def error_scatter(stats: Statistics, location: Array, skew: Array, shared_scale:
 
 
 @leaf
-def _column_loglik(targets: Array, location: float, skew: float, variance: float) -> float:
+def _column_loglik(
+    targets: Array, location: float, skew: float, variance: float, buffer: Array
+) -> float:
     """Of location + skew * u + a normal error, with u integrated out."""
     total_variance = variance + skew * skew
     slant = skew / math.sqrt(variance * total_variance)
     total = -0.5 * len(targets) * math.log(total_variance)
-    for target in targets:
-        gap = target - location
-        total += log_cdf(slant * gap) - 0.5 * gap * gap / total_variance
+    for first in range(0, len(targets), SLOTS * WIDTH):
+        count = min(SLOTS * WIDTH, len(targets) - first)
+        vectors = (count + WIDTH - 1) >> 3
+        for at in range(vectors):
+            store(buffer, LOWER + at, splat(-math.inf))
+            store(buffer, UPPER + at, splat(40.0))  # a spare lane has all the mass
+        for t in range(count):
+            gap = targets[first + t] - location
+            buffer[UPPER + (t >> 3), t & 7] = slant * gap
+            total -= 0.5 * gap * gap / total_variance
+        measure(buffer, vectors, count < 0)
+        set_log_masses(buffer, vectors)
+        for at in range(vectors):
+            total += sum_of_lanes(load(buffer, LOG_MASS + at))
     return total
 
 
@@ -144,7 +168,7 @@ def move_skewness(
     n_components, p = state.location.shape
     location, skew, scale = state.location, state.skew, state.scale
     cells, half_normals, power = latents.completed, latents.extras, prior.df + p + 1
-    members = np.zeros(len(latents.labels), np.int64)
+    members, buffer = np.zeros(len(latents.labels), np.int64), new_vectors(signed(BUFFER_SIZE))
     for k in range(n_components):
         size = 0
         for row in range(len(latents.labels)):
@@ -167,7 +191,7 @@ def move_skewness(
                     if i != j:
                         error = cells[row, i] - location[k, i] - skew[k, i] * half_normals[row, i]
                         targets[t] += variance * precision[j, i] * error
-            current = _column_loglik(targets, location[k, j], skew[k, j], variance)
+            current = _column_loglik(targets, location[k, j], skew[k, j], variance, buffer)
             current += _log_prior(location[k, j], skew[k, j], variance, weights, power)
             for attempt in range(_PROPOSALS):
                 old, step = skew[k, j], rng.standard_normal()
@@ -184,7 +208,7 @@ def move_skewness(
                 if variance + change <= 0.0:
                     continue
                 moved += location[k, j] + HALF_NORMAL_MEAN * (old - new)
-                trial = _column_loglik(targets, moved, new, variance + change)
+                trial = _column_loglik(targets, moved, new, variance + change, buffer)
                 trial += _log_prior(moved, new, variance + change, weights, power)
                 if current - trial < rng.standard_exponential():
                     diagonal = scale[k, j, j]

@@ -157,7 +157,7 @@ def _eliminate(belief: Belief, line: int, lower: float, upper: float, buffer: Ar
 
 
 @leaf
-def _condition(limits: Array, wanted: Array, work: Work) -> int:
+def _condition(limits: Array, wanted: Array, offsets: Array, work: Work) -> int:
     """Leave in `row` the belief about the `wanted` latents (d,), with the components' weights as
     its score. Returns how many those latents are."""
     order, row, size, count = work.order, work.row, signed(0), 0
@@ -170,6 +170,8 @@ def _condition(limits: Array, wanted: Array, work: Work) -> int:
                 size += 1
         count = count if turn else size
     _select(work.prior, order[:size], row)
+    for at in range(size * row.blocks if len(offsets) else 0):
+        store(row.mean, at, load(row.mean, at) + offsets[order[at // row.blocks]])
     for line in range(size - 1, count - 1, -1):
         _eliminate(row, line, limits[order[line], 0], limits[order[line], 1], work.buffer)
     best, total = -math.inf, 0.0
@@ -248,12 +250,20 @@ def _chance_of_box(work: Work, line: int, box: Array) -> float:
 
 @kernel
 def add_answers(
-    limits: Array, wanted: Array, most_lines: int, normals: Normals, readout: Readout, out: Array
+    limits: Array,
+    wanted: Array,
+    most_lines: int,
+    normals: Normals,
+    offsets: Array,
+    readout: Readout,
+    out: Array,
 ) -> None:
-    """Add to `out` (n, answers), for the latents that are `wanted` (n, d) within `limits`."""
+    """Add to `out` (n, answers), for the latents that are `wanted` (n, d) within `limits`.
+
+    `offsets` (n, d) are added to every component's mean, unless they have no columns."""
     work, (firsts, slots, boxes, curves, ends) = _new_work(normals, most_lines), readout
     for row in range(len(limits)):
-        _condition(limits[row], wanted[row], work)
+        _condition(limits[row], wanted[row], offsets[row], work)
         line = signed(0)
         for j in range(len(curves)):
             if not wanted[row, firsts[j]]:
@@ -299,6 +309,7 @@ def draw_gaps(
     wanted: Array,
     most_lines: int,
     normals: Normals,
+    offsets: Array,
     out: Array,
     rng: np.random.Generator,
 ) -> None:
@@ -306,7 +317,7 @@ def draw_gaps(
     work, (_, n_draws, d) = _new_work(normals, most_lines), out.shape
     belief, slopes, means = work.row, np.zeros((d, d)), np.zeros(d)
     for row in range(len(limits)):
-        count = _condition(limits[row], wanted[row], work)
+        count = _condition(limits[row], wanted[row], offsets[row], work)
         k, ahead = signed(-1), -max(rng.random(), 1e-9) * (1.0 - 1e-9)
         for draw in range(n_draws):
             before = k

@@ -1,0 +1,47 @@
+"""Columns with so few values that their centre and spread are themselves in doubt."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.imputation.coding import Scale, is_known
+from mixmodels.imputation.support import Support
+
+ENOUGH_VALUES = 10
+
+
+def thin_columns(cells: Array) -> dict[int, int]:
+    """The count of observed cells, for each column that has too few and more gaps than that."""
+    counts = np.isfinite(cells).any(2).sum(0).tolist()
+    return {
+        j: n
+        for j, n in enumerate(counts)
+        if n < ENOUGH_VALUES and len(cells) > max(2 * n, ENOUGH_VALUES)
+    }
+
+
+class Widening(NamedTuple):
+    """A chain takes its latent's scale from the values, and so trusts them too far. Each table's
+    draws get a spread and a centre from their posterior under Jeffreys's prior."""
+
+    column: int
+    support: Support
+    stretch: float
+    move: float  # in standard deviations
+
+    @classmethod
+    def for_each(cls, scales: Mapping[int, Scale], rng: np.random.Generator) -> list[Self]:
+        return [
+            cls(j, scale, np.sqrt((n - 1) / rng.chisquare(n - 1)), rng.normal() / np.sqrt(n))
+            for j, scale in scales.items()
+            if isinstance(scale, Support) and not scale.is_flag and (n := scale.counts.sum()) > 1
+        ]
+
+    def apply(self, values: Array, cells: Array) -> None:
+        column, gaps = self.support.column, ~is_known(cells[:, self.column])
+        seen = column.standardise(self.support.values.repeat(self.support.counts))
+        away = column.standardise(values[gaps, self.column]).clip(-50, 50) - seen.mean()
+        wider = column.restore(seen.mean() + self.stretch * (away + self.move * seen.std(ddof=1)))
+        values[gaps, self.column] = self.support.snap(wider).clip(*cells[gaps, self.column].T)
