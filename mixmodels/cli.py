@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,11 +17,13 @@ from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
 from mixmodels.files import add_read_flags, check_output, open_table, read_options
-from mixmodels.imputation.imputer import fit_imputer
+from mixmodels.imputation.evaluation.report import evaluate
+from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.named import fit_named
+from mixmodels.imputation.task import read_task
 from mixmodels.inference.progress import announcing_compilation
 from mixmodels.results.imputations import draw_imputations
 from mixmodels.tables.detection import holds_limits, holds_numbers
-from mixmodels.tables.kinds import Rules
 from mixmodels.tables.limit_text import sides_of, with_decimal_point
 
 
@@ -76,7 +78,6 @@ def _parser() -> argparse.ArgumentParser:
         type=_at_least(1),
         help="draw M imputations, to OUT_1, OUT_2, ... (OUT itself if M is 1)",
     )
-    add("--seed", type=_at_least(0), metavar="S", help="make the run repeatable")
     add("--overwrite", action="store_true", help="allow OUT to be FILE")
     add("--model", type=_model_name, choices=MODELS, help="in place of the default imputer")
     add(
@@ -86,6 +87,22 @@ def _parser() -> argparse.ArgumentParser:
         help="how many; alone, it asks for gaussian_mixture",
     )
     add("--target", metavar="COLUMN", help="the class column; it asks for class_conditional")
+    add("--keep-censored", action="store_true", help="leave cells such as <0.5 as they are")
+    impute.set_defaults(run=_impute)
+    scoring = commands.add_parser(
+        "evaluate", help="hide some of a file's cells, and score their fills"
+    )
+    scoring.add_argument("file", type=Path, metavar="FILE")
+    scoring.set_defaults(run=_evaluate, target=None)
+    for command in (impute, scoring):
+        _add_table_flags(command)
+        add_read_flags(command)
+    return parser
+
+
+def _add_table_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--seed", type=_at_least(0), metavar="S", help="make the run repeatable")
     add("--columns", action="append", metavar="COLUMN", help="model only these (repeatable)")
     add("--categorical", action="append", metavar="COLUMN", help="treat its numbers as categories")
     add("--ordinal", action="append", metavar="COLUMN[=A,B,...]", help="treat it as ordered levels")
@@ -97,11 +114,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN=LOWER:UPPER",
         help="an end may be empty",
     )
-    add("--keep-censored", action="store_true", help="leave cells such as <0.5 as they are")
     add("--allow-negative", action="store_true", help="even in a column with no negative value")
     add("--allow-fractions", action="store_true", help="even in a column of whole numbers")
-    add_read_flags(impute)
-    return parser
 
 
 def _chosen_model(arguments: argparse.Namespace) -> str | None:
@@ -163,10 +177,8 @@ def _censored_columns(
     return found
 
 
-def _impute(arguments: argparse.Namespace) -> None:
-    model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
-    for path in paths:
-        check_output(arguments.file, path, arguments.overwrite)
+def _read(arguments: argparse.Namespace) -> tuple[Any, pd.DataFrame, dict[int, Array]]:
+    """The open file, its table, and that table's censored cells."""
     file = open_table(arguments.file, read_options(arguments))
     for note in file.notes:
         warnings.warn(note, DataWarning, stacklevel=1)
@@ -176,21 +188,42 @@ def _impute(arguments: argparse.Namespace) -> None:
     # A column with no value at all is common in spreadsheets, and is carried through.
     for position in np.flatnonzero(frame.isna().all().to_numpy()).tolist():
         frame.isetitem(position, frame.iloc[:, position].astype(object))
-    censored = _censored_columns(frame, file.decimal, arguments)
-    rules = Rules(not arguments.allow_negative, not arguments.allow_fractions)
-    rng, bounds = np.random.default_rng(arguments.seed), dict(arguments.bounds or ())
-    options = {
-        name: vars(arguments)[name] for name in ("columns", "categorical", "target", "groups", "m")
+    return file, frame, _censored_columns(frame, file.decimal, arguments)
+
+
+def _options(
+    arguments: argparse.Namespace, frame: pd.DataFrame, censored: Iterable[int]
+) -> dict[str, Any]:
+    return {
+        name: vars(arguments)[name] for name in ("columns", "categorical", "target", "groups")
+    } | {
+        "censored": [frame.columns[position] for position in censored],
+        "ordinal": dict(_order(text, frame) for text in arguments.ordinal or ()),
+        "bounds": dict(arguments.bounds or ()),
+        "non_negative": not arguments.allow_negative,
+        "whole_numbers": not arguments.allow_fractions,
     }
-    options["censored"] = [frame.columns[position] for position in censored]
-    options["n_components"] = arguments.components or (model and MODELS[model].usual_components)
-    options["ordinal"], bar = (
-        dict(_order(text, frame) for text in arguments.ordinal or ()),
-        sys.stderr.isatty(),
-    )
+
+
+def _impute(arguments: argparse.Namespace) -> None:
+    model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
+    for path in paths:
+        check_output(arguments.file, path, arguments.overwrite)
+    file, frame, censored = _read(arguments)
+    task = read_task(frame, **_options(arguments, frame, censored))
+    rng, bar, rows = np.random.default_rng(arguments.seed), sys.stderr.isatty(), task.dataset.data
     with announcing_compilation():
-        imputer, rows = fit_imputer(
-            frame, bounds, rules, rng, model=model, progressbar=bar, **options
+        imputer = (
+            fit_named(
+                task,
+                rng,
+                arguments.m,
+                model,
+                arguments.components or MODELS[model].usual_components,
+                bar,
+            )
+            if model
+            else fit_default(task, rng, arguments.m, progressbar=bar)
         )
         tables = (
             draw_imputations(imputer, rows, rng, bar)
@@ -209,6 +242,20 @@ def _impute(arguments: argparse.Namespace) -> None:
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
 
 
+def _evaluate(arguments: argparse.Namespace) -> None:
+    _, frame, censored = _read(arguments)
+    options, bar = _options(arguments, frame, censored), sys.stderr.isatty()
+    with announcing_compilation():
+        scores = evaluate(frame, progressbar=bar, random_seed=arguments.seed, **options)
+    shares = {"skill": "{:.2f}".format, "coverage": "{:.0%}".format}
+    print(
+        scores.reset_index().to_string(index=False, formatters=shares, float_format="{:.4g}".format)
+    )
+    worst = max(scores.attrs["r_hat"].values())
+    verdict = "agree" if scores.attrs["chains_agree"] else "disagree"
+    print(f"The imputer's chains {verdict}: R-hat is at most {worst:.2f}.")
+
+
 def _in_flags(message: object) -> str:
     """The library's messages name keywords, which here are flags."""
     return re.sub(
@@ -223,7 +270,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
         try:
-            _impute(arguments)
+            arguments.run(arguments)
         except (ValueError, OSError, MemoryError) as error:
             print(f"mixmodels: {_in_flags(error) or 'out of memory'}", file=sys.stderr)
             return 1

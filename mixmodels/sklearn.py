@@ -28,13 +28,14 @@ except ImportError as error:
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning, check_count
 from mixmodels.fitting import fit_em, sample
-from mixmodels.imputation.imputer import fit_imputer
+from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.task import read_task
 from mixmodels.inference.search import DEFAULT_STARTS
 from mixmodels.inference.specification import specify
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.predictor import Predictor
 from mixmodels.tables.detection import CATEGORICAL, DATES, NUMERIC, detect_kind, holds_numbers
-from mixmodels.tables.kinds import Cells, Rules
+from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.options import Columns, Orders, as_labels
 from mixmodels.tables.table import Table
@@ -162,17 +163,10 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         if empty := list(frame.columns[self._empty]):
             message = f"Columns {empty} have no observed value, so their gaps are filled with 0."
             warnings.warn(message, DataWarning, stacklevel=2)
-        rules, count = Rules(self.non_negative, self.whole_numbers), self.max_components
-        options: Any = {"columns": self._modelled_columns(frame), "categorical": self.categorical}
-        self.imputer_, _ = fit_imputer(
-            frame,
-            self.bounds,
-            rules,
-            self._rng(),
-            n_components=count,
-            ordinal=self.ordinal,
-            **options,
-        )
+        names = "categorical", "ordinal", "bounds", "non_negative", "whole_numbers"
+        options = {name: getattr(self, name) for name in names}
+        task = read_task(frame, columns=self._modelled_columns(frame), **options)
+        self.imputer_ = fit_default(task, self._rng(), most_components=self.max_components)
         return self
 
     def transform(self, X: Any) -> Any:

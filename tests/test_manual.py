@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = [
     "accuracy ours",
     "censoring",
+    "checks",
     "classifier",
     "convergence defaults false_alarms",
     "coverage",

@@ -209,3 +209,16 @@ def test_bad_requests_are_explained_and_leave_no_figure(draw, message):
     with pytest.raises(ValueError, match=message):
         draw(fitted())
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("estimates", "marked"),
+    [([0, 2, 3, 1.5, -0.5], [-1.5, 1.25]), ([-5, -4, -3, -2, -1.5], []), ([3, 2, 0.5, 2, 3], [0])],
+)
+def test_sensitivity_marks_where_the_interval_first_includes_zero(estimates, marked):
+    index = pd.MultiIndex.from_product([range(-2, 3), ["Intercept", "x"]], names=["shift", "term"])
+    middle = np.column_stack([np.full(5, 9.0), estimates]).ravel()
+    pooled = pd.DataFrame({"estimate": middle, "ci_low": middle - 1, "ci_high": middle + 1}, index)
+    ax = mm.plots.sensitivity(pooled)
+    assert [line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == "--"] == marked
+    assert ax.get_ylabel() == "x"

@@ -135,20 +135,21 @@ class Ensemble:
             tilt=tilt.fit(self._candidates(cells, None, self.n_candidates, rng), simulated, rng),
         )
 
+    def weighted_draws(
+        self, cells: Array, groups: Array, count: int, rng: np.random.Generator, weigh: Weigh | None
+    ) -> tuple[Array, Array]:
+        """`count` completions of narrowed `cells` from each member, and their log weights."""
+        values, logs = self._candidates(cells, groups, count, rng)
+        logs = logs + (self.tilt.log_weights(values) if self.tilt else 0.0)
+        return values, logs + (weigh(values) if weigh else 0.0)
+
     def draw(
         self, cells: Array, groups: Array, rng: np.random.Generator, weigh: Weigh | None = None
     ) -> Array:
         """One completion, by importance resampling."""
-        cells, is_weighted = (
-            self.agreements.narrowed(cells),
-            bool(self.tilt or self.agreements.classes),
-        )
-        values, logs = self._candidates(
-            cells, groups, self.n_candidates ** (2 if weigh else is_weighted), rng
-        )
-        logs = logs + rng.gumbel(size=logs.shape)
-        logs += self.tilt.log_weights(values) if self.tilt else 0
-        logs += weigh(values) if weigh else 0
-        values = values[np.arange(len(values)), logs.argmax(1)]
+        cells = self.agreements.narrowed(cells)
+        count = self.n_candidates ** (2 if weigh else bool(self.tilt or self.agreements.classes))
+        values, logs = self.weighted_draws(cells, groups, count, rng, weigh)
+        values = values[np.arange(len(values)), (logs + rng.gumbel(size=logs.shape)).argmax(1)]
         self.agreements.mend(values, cells, {})
         return values

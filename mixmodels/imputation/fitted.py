@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.coding import is_known
 from mixmodels.imputation.ensemble import Ensemble
 from mixmodels.imputation.reading import decoder
+from mixmodels.imputation.shifts import Amounts, Shift
 from mixmodels.imputation.structure.finding import describe
 from mixmodels.imputation.structure.formulas import apply_formulas
 from mixmodels.imputation.structure.thin import Widening
@@ -21,6 +24,7 @@ from mixmodels.tables.layout import Layout, Places
 from mixmodels.tables.table import Table
 
 _BATCH_ROWS, _WEIGHTED_ROWS = 2000, 250
+_DRAWS_FOR_ODDS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Imputer:
     ensemble: Ensemble
     drawers: Sequence["Imputer"] = ()  # one for each table that is to be drawn
     widenings: Sequence[Widening] = ()
+    shifts: Sequence[Shift] = ()
 
     @property
     def layout(self) -> Layout:
@@ -42,6 +47,18 @@ class Imputer:
 
     def singles(self) -> Sequence["Imputer"]:
         return self.drawers
+
+    def shifted(self, amounts: Amounts) -> "Imputer":
+        shifts = [Shift.of(self.structure, *each) for each in amounts.items()]
+        shifts = sorted((each for each in shifts if each.amount), key=lambda each: each.column)
+        return replace(self, drawers=[replace(each, shifts=shifts) for each in self.drawers])
+
+    def for_rows(self, rows: Array) -> "Imputer":
+        """For a table that is made of these rows of the fitted one."""
+        if not (groups := self.structure.groups):
+            return self
+        groups = replace(groups, numbers=groups.numbers[rows])
+        return replace(self, structure=replace(self.structure, groups=groups))
 
     def complete(self, batch: Batch, rng: np.random.Generator, is_guess: bool) -> Array:
         """The values (n, columns) of the table's modelled columns."""
@@ -63,6 +80,48 @@ class Imputer:
         for widening in self.widenings:
             widening.apply(values, batch.cells)
         return structure.mended(values, batch, is_guess)
+
+    def _moved(self, shift: Shift, values: Array, batch: Batch, rng: np.random.Generator) -> Array:
+        """One column's `values`, shifted without regard to any limit."""
+        structure, uniform = self.structure, rng.random(len(values))
+        if not shift.in_log_odds:
+            return shift.of_numbers(values, uniform)
+        moved, at = values.copy(), structure.plain.searchsorted(shift.column)
+        for first in range(0, len(values), _WEIGHTED_ROWS):
+            own = batch.take(rows := slice(first, first + _WEIGHTED_ROWS))
+            cells = self.ensemble.agreements.narrowed(own.seen)
+            weigh = partial(structure.log_weights, batch=own)
+            draws, logs = self.ensemble.weighted_draws(
+                cells, own.groups, _DRAWS_FOR_ODDS, rng, weigh
+            )
+            moved[rows] = shift.of_levels(
+                values[rows], draws[..., at], softmax(logs, 1), uniform[rows]
+            )
+        return moved
+
+    def _draw(self, batch: Batch, rng: np.random.Generator) -> Array:
+        """Shifted cells are held, and the other gaps of their rows are drawn again given them."""
+        structure, values = self.structure, self.complete(batch, rng, False)
+        columns = [shift.column for shift in self.shifts]
+        if not len(rows := np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))):
+            return values
+        own, held = batch.take(rows), batch.take(rows)
+        for shift, stream in zip(self.shifts, rng.spawn(len(columns)), strict=True):
+            j, seen = shift.column, self.ensemble.agreements.narrowed(held.seen)
+            limits = structure.grid.take(np.array([j])).limits(
+                seen[:, [structure.plain.searchsorted(j)]]
+            )[:, 0]
+            moved = self._moved(shift, values[rows, j], own, stream).clip(*limits.T)
+            moved = np.where(
+                limits[:, 0] < limits[:, 1], structure.grid.snap(j, moved, limits), moved
+            )
+            held.cells[:, j] = moved[:, None]
+            held = structure.deduced(held)
+        # A shift that an identity leaves no room for gives way.
+        after = structure.mended(self.complete(held, rng, False), own, False)
+        has_moved = (after[:, columns] != values[rows][:, columns]).any(1)
+        values[rows[has_moved]] = after[has_moved]
+        return values
 
     def _fill(
         self, table: Table, complete: Callable[[Batch, int], Array], progressbar: bool = False
@@ -103,7 +162,5 @@ class Imputer:
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
         return self._fill(
             table,
-            lambda batch, first: self.complete(
-                batch, np.random.default_rng([seed, number, first]), False
-            ),
+            lambda batch, first: self._draw(batch, np.random.default_rng([seed, number, first])),
         )

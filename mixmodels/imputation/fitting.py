@@ -14,17 +14,16 @@ from mixmodels.imputation.ensemble import Ensemble, Member
 from mixmodels.imputation.fitted import Imputer
 from mixmodels.imputation.grouped import GroupedChain, sampled_groups
 from mixmodels.imputation.plan import Plan
-from mixmodels.imputation.reading import Wishes, modelled
+from mixmodels.imputation.reading import modelled
 from mixmodels.imputation.structure.finding import find_structure
 from mixmodels.imputation.structure.groups import constant_within
 from mixmodels.imputation.structure.thin import Widening
 from mixmodels.imputation.structure.whole import Structure
+from mixmodels.imputation.task import Task
 from mixmodels.imputation.warm_up import warm_up
-from mixmodels.inference.dataset import Dataset
-from mixmodels.inference.progress import progress_bar
+from mixmodels.inference.progress import announcing_compilation, progress_bar
 from mixmodels.inference.threads import map_threads, single_threaded_blas, take_turns
 from mixmodels.kernels.lanes import WIDTH
-from mixmodels.tables.layout import Layout
 
 
 def _floor(coding: Coding) -> Array:
@@ -90,22 +89,21 @@ def _sample(
 
 
 def fit_default(
-    dataset: Dataset,
-    layout: Layout,
-    wishes: Wishes,
-    m: int | None,
-    most_components: int | None,
+    task: Task,
     rng: np.random.Generator,
-    progressbar: bool,
+    m: int | None = None,
+    most_components: int | None = None,
+    progressbar: bool = False,
 ) -> Imputer:
     """For `m` drawn tables, or else for best guesses."""
+    dataset, layout, wishes = task
     if not modelled(layout):
         empty = Imputer(
             Structure(layout, [], formulas=wishes.formulas), Ensemble([], Agreements(), [])
         )
         return replace(empty, drawers=[empty] * (m or 0))
     frame = dataset.excerpt if wishes.groups is None else dataset.table.frame
-    with single_threaded_blas():
+    with announcing_compilation(progressbar), single_threaded_blas():
         structure, batch, scales = find_structure(layout, frame, wishes, rng)
         agreements = Agreements.of(scales, batch.seen)
         # Groups that all have one row, or one group of all rows, tell nothing.

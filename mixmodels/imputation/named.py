@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mixmodels.imputation.task import Task
 from mixmodels.inference.gibbs import run_chains
 from mixmodels.inference.search import start_chains
 from mixmodels.inference.specification import Specification
 from mixmodels.results.predictor import Predictor
-from mixmodels.tables.layout import Layout
 
 _CHAINS, _MOST_SWEEPS, _FEWEST_SWEEPS = 4, 900, 20
 _SWEEP_BUDGET = 1e10  # in units of `Specification.sweep_cost`, for each chain
@@ -14,12 +14,18 @@ _MOST_DRAWS = 100  # for each chain
 
 
 def fit_named(
-    specification: Specification,
-    layout: Layout,
-    m: int | None,
+    task: Task,
     rng: np.random.Generator,
+    m: int | None,
+    model: str,
+    n_components: int,
     progressbar: bool,
 ) -> Predictor:
+    dataset, _, wishes = task
+    specification = Specification.build(model, dataset, n_components, None)
+    layout = dataset.layout.limited(
+        dataset.table.frame, wishes.bounds, wishes.rules._replace(fenced=True)
+    )
     # A large table pins the parameters down, so it needs fewer sweeps and fewer draws.
     sweeps = int(np.clip(_SWEEP_BUDGET / specification.sweep_cost, _FEWEST_SWEEPS, _MOST_SWEEPS))
     n_chains = _CHAINS if sweeps > _FEWEST_SWEEPS else 2

@@ -96,6 +96,10 @@ class Support:
     def is_flag(self) -> bool:
         return len(self.values) == 2 and all(self.closed)
 
+    @property
+    def is_rating(self) -> bool:
+        return bool(self.is_heavy.all()) and all(self.closed) and _is_rating(self.values)
+
     def guess(self, means: Array) -> Array:
         """From standardised conditional means. Of two values, the nearer is the likelier."""
         return (
@@ -146,8 +150,8 @@ class Support:
             return self.column.description
         if self.is_flag:
             return "flag"
-        if self.is_heavy.all() and floor and ceiling and (_is_rating(values) or not is_count):
-            name = "rating" if _is_rating(values) else "list"
+        if self.is_heavy.all() and floor and ceiling and (self.is_rating or not is_count):
+            name = "rating" if self.is_rating else "list"
             return f"{name} of {len(values)} values, from {values[0]:g} to {values[-1]:g}"
         is_skewed = (
             np.average((values - self.column.center) ** 3, weights=counts) > self.column.scale**3

@@ -2,6 +2,7 @@
 
 from mixmodels.plots.boundary import decision_boundary
 from mixmodels.plots.cells import cell
+from mixmodels.plots.checks import evaluation, sensitivity
 from mixmodels.plots.draws import forest, loo_pit, trace
 from mixmodels.plots.joint import density, pairs
 from mixmodels.plots.patterns import missing_pattern
@@ -12,10 +13,12 @@ __all__ = [
     "criterion",
     "decision_boundary",
     "density",
+    "evaluation",
     "forest",
     "history",
     "loo_pit",
     "missing_pattern",
     "pairs",
+    "sensitivity",
     "trace",
 ]

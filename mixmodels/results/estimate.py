@@ -11,6 +11,7 @@ from mixmodels.inference.em import Climb, Optimum
 from mixmodels.kernels.records import Rows
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.results.fit import Fit
+from mixmodels.results.unseen import with_doubt
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -116,9 +117,10 @@ class Estimate(Fit):
         """Refits to bootstrap samples, each started from this estimate."""
         mixture, (params, objective, *_) = self._fitted.mixture, self._optimum
         samples = map(self._fitted.dataset.source.resample, rng.integers(2**62, size=m).tolist())
-        return [
+        refits = [
             Climb(mixture, rows, objective, params).run(200, 1e-6).point.params for rows in samples
         ]
+        return with_doubt(self._fitted, params, refits, rng)
 
     def _variables(self) -> "xr.Dataset":
         return self.params

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import SameType
+from mixmodels.arrays import Data, SameType
 from mixmodels.errors import DataError
 from mixmodels.inference.progress import progress_bar
-from mixmodels.results.pooling import pool_results
+from mixmodels.results.long_form import stack, unstack
+from mixmodels.results.pooling import JOINT_TESTS, joint_test, pool_results
 from mixmodels.results.predictor import for_each_table
 from mixmodels.tables.labels import plain_labels, row_labels
 from mixmodels.tables.layout import Layout
-from mixmodels.tables.table import Table
+from mixmodels.tables.options import Columns, as_labels
+from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 class Imputations(Sequence[SameType]):
     """A sequence of completed tables, each of the type that the incomplete one had.
 
-    `impute_multiple` makes it.
+    `impute_multiple` makes it, and `from_long` reads another package's.
 
     Examples
     --------
@@ -41,6 +43,31 @@ class Imputations(Sequence[SameType]):
     ) -> None:
         self._tables, self._incomplete, self._left_out = tuple(tables), incomplete, left_out
         self._kinds = kinds or {}
+
+    @staticmethod
+    def from_long(frame: Data) -> "Imputations[pd.DataFrame]":
+        """Read stacked tables, as `to_long` and mice's `complete(imp, "long")` give them.
+
+        Parameters
+        ----------
+        frame : table
+            `.imp` numbers the tables from 1, and the incomplete one, if it is there, 0. `.id`
+            names the rows; without it they are matched by their order.
+
+        Returns
+        -------
+        Imputations
+            Of pandas DataFrames.
+
+        Examples
+        --------
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> mm.Imputations.from_long(tables.to_long())
+        Imputations: 5 completed tables
+        """
+        frames = unstack(Table.of(frame).frame)
+        incomplete = Table.of(frames.pop(0)) if 0 in frames else None
+        return Imputations(list(frames.values()), incomplete, {})
 
     @property
     def kinds(self) -> dict[Hashable, str]:
@@ -79,7 +106,8 @@ class Imputations(Sequence[SameType]):
         Parameters
         ----------
         analysis : function
-            From a table to a statsmodels result, or to a pair (estimates, variances).
+            From a table to a statsmodels result, or to a pair (estimates, variances), where
+            the variances may be a covariance matrix.
         df : float, optional
             The degrees of freedom that complete data would give. Default: a statsmodels result's
             own, and for a pair the rows less the number of estimates.
@@ -98,11 +126,56 @@ class Imputations(Sequence[SameType]):
         >>> round(pooled.loc["Wind", "estimate"])
         10
         """
-        n_rows = len(self._incomplete.frame) if isinstance(self._incomplete, Table) else np.inf
-        return pool_results([analysis(table) for table in self], n_rows, df, level)
+        return pool_results([analysis(table) for table in self], self._n_rows, df, level)
+
+    def test(
+        self,
+        analysis: Callable[[Any], Any],
+        terms: Columns,
+        method: str = "D1",
+        *,
+        df: float | None = None,
+    ) -> pd.Series:
+        """Run an analysis on each table, and test that some of its terms are all zero.
+
+        Parameters
+        ----------
+        analysis : function
+            From a table to a statsmodels result, or to a pair (estimates, covariance).
+        terms : label or list
+            A formula's factor stands for all its levels, and "a:b" for all of that interaction.
+        method : {"D1", "D2"}
+            D1 is the Wald test of the pooled estimates, with Reiter's (2007) degrees of freedom.
+            D2 pools the tables' own Wald statistics, and has less power.
+        df : float, optional
+            For D1, as in `pool`.
+
+        Returns
+        -------
+        Series
+            An F `statistic` on `df1` and `df2` degrees of freedom, its `p_value`, and `riv`, the
+            relative increase in variance that is due to the gaps.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> found = tables.test(lambda table: smf.ols("Ozone ~ C(Month)", table).fit(), "Month")
+        >>> int(found["df1"]), bool(found["p_value"] < 0.01)
+        (4, True)
+        """
+        if method not in JOINT_TESTS:
+            raise ValueError(f"method must be one of {list(JOINT_TESTS)}, not {method!r}.")
+        if not (names := as_labels(terms)):
+            raise ValueError("terms must name at least one of the analysis's terms.")
+        return joint_test([analysis(table) for table in self], names, method, self._n_rows, df)
+
+    @property
+    def _n_rows(self) -> float:
+        return np.inf if is_partitioned(self._incomplete) or not self else len(self._tables[0])
 
     def _frames(self) -> list[pd.DataFrame]:
-        if not isinstance(self._incomplete, Table):
+        if is_partitioned(self._incomplete):
             raise DataError("These are lazy Dask tables. Compute or write each one in turn.")
         return [Table.of(table).frame for table in self]
 
@@ -112,7 +185,7 @@ class Imputations(Sequence[SameType]):
         Parameters
         ----------
         include_original : bool
-            Whether the incomplete table comes first, as number 0.
+            Whether the incomplete table comes first, as number 0, if it is known.
 
         Returns
         -------
@@ -125,12 +198,9 @@ class Imputations(Sequence[SameType]):
         >>> tables.to_long().shape
         (918, 8)
         """
-        frames = self._frames()
-        frames = [self._incomplete.frame] * include_original + frames
-        long, n_rows = pd.concat(frames, ignore_index=True), len(frames[0])
-        long.insert(0, ".id", np.tile(np.arange(1, n_rows + 1), len(frames)))
-        long.insert(0, ".imp", np.repeat(np.arange(len(frames)) + (not include_original), n_rows))
-        return long
+        frames = dict(enumerate(self._frames(), 1))
+        is_first = include_original and self._incomplete is not None
+        return stack({0: self._incomplete.frame} | frames if is_first else frames)
 
     def to_xarray(self) -> "xr.Dataset":
         """The tables as one variable for each column.

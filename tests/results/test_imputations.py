@@ -64,3 +64,20 @@ def test_an_estimates_imputations_carry_parameter_uncertainty():
     assert np.var(means) == pytest.approx(
         observed.var() * (1 / 25 + 1 / 400), rel=4 * np.sqrt(2 / 200)
     )
+
+
+def test_an_estimate_doubts_a_column_that_a_component_never_shows():
+    faults = Path(__file__).parents[1] / "faults"
+    table, truth = (pd.read_csv(faults / f"unseen_in_cluster{end}.csv") for end in ("", ".truth"))
+    table["level"] = np.where(table["c"].isna(), None, np.resize(["p", "q"], len(table)))
+    fit = mm.fit_em(mm.specify(table, n_components=2, categorical="level"), random_seed=0)
+    with pytest.warns(mm.FitWarning, match="never shows 'c'.*never shows 'level'"):
+        tables = fit.impute_multiple(m=40, random_seed=0)
+
+    def means(table):
+        values = table.assign(level=table["level"] == "p")[["c", "level"]].astype(float)
+        return values.mean(), values.sem() ** 2
+
+    pooled = tables.pool(means)
+    assert pooled.loc["c", "ci_low"] < truth["c"].mean() < pooled.loc["c", "ci_high"]
+    assert (pooled["fmi"] > 0.9).all()

@@ -95,7 +95,7 @@ def find_structure(
             f"Column {labels[j]!r} has only {count} observed values, too few to learn much from. "
             "Its imputations are very uncertain: draw many, or leave it out.",
             DataWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
     groups = None if wishes.groups is None else Groups.of(frame, wishes.groups, cells)
     if groups:

@@ -65,7 +65,8 @@ class Groups:
     @property
     def undecided(self) -> Array:
         """One row of each group that lacks a shared value."""
-        return np.unique(self.numbers, return_index=True)[1][~is_known(self.common).all(1)]
+        present, firsts = np.unique(self.numbers, return_index=True)
+        return firsts[~is_known(self.common[present]).all(1)]
 
     def decided(self, rows: Array, values: Array) -> Self:
         common = self.common.copy()

@@ -1,0 +1,1 @@
+"""Trying the default imputer on cells whose values are known."""

@@ -1,0 +1,85 @@
+"""What the default imputer is asked to do: a surveyed table, and what its owner said of it."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+from mixmodels.arrays import Data
+from mixmodels.errors import DataError, DataWarning
+from mixmodels.imputation.reading import Wishes
+from mixmodels.imputation.structure.codes import with_codes
+from mixmodels.imputation.structure.formulas import Functions, read_formulas
+from mixmodels.imputation.structure.groups import suggest_groups
+from mixmodels.inference.dataset import Dataset
+from mixmodels.tables.detection import LIMITS
+from mixmodels.tables.kinds import Rules
+from mixmodels.tables.layout import Bounds, Layout
+from mixmodels.tables.options import Censoring, Columns, Orders, column_positions
+from mixmodels.tables.table import is_partitioned
+
+
+class Task(NamedTuple):
+    dataset: Dataset
+    layout: Layout  # the dataset's, with limits on imputed numbers
+    wishes: Wishes
+
+
+def _roles(
+    data: Data, groups: Any, derived: Functions | None, applies: Functions | None
+) -> dict[str, list[Hashable]]:
+    roles = {"groups": [] if groups is None else [groups]}
+    if isinstance(groups, list) and len(groups) == 1:
+        roles["groups"] = groups
+    elif not isinstance(groups, Hashable):
+        raise DataError("groups= takes one column's name. Combine several, or add one, first.")
+    if groups is not None and is_partitioned(data):
+        raise DataError(
+            "groups= needs a table in memory: a group may span partitions. Compute it first."
+        )
+    for option, functions in (("derived", derived), ("applies", applies)):
+        functions = {} if functions is None else functions
+        if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+            raise DataError(
+                f"{option}= maps columns to functions of the table: {{'c': lambda t: ...}}."
+            )
+        roles[option] = list(functions)
+    return roles
+
+
+def read_task(
+    data: Data,
+    *,
+    columns: Columns = None,
+    categorical: Columns = None,
+    ordinal: Orders = None,
+    censored: Censoring = None,
+    groups: Hashable | None = None,
+    derived: Functions | None = None,
+    applies: Functions | None = None,
+    bounds: Bounds | None = None,
+    non_negative: bool = True,
+    whole_numbers: bool = True,
+    target: Hashable | None = None,
+) -> Task:
+    """The options are those of `impute`, and a named classifier's `target`."""
+    roles, rules = _roles(data, groups, derived, applies), Rules(non_negative, whole_numbers)
+    options: Any = {"columns": columns, "categorical": categorical, "ordinal": ordinal}
+    options |= {"censored": censored, "target": target, "roles": roles}
+    dataset = Dataset.of(data, copy=False, detect=True, **options)
+    frame, layout = dataset.table.frame, dataset.layout
+    for column in layout.in_order if columns is None else ():
+        is_named = column.reason == LIMITS or column.label in roles["derived"] + roles["groups"]
+        if not column.is_read and not is_named and frame.iloc[:, column.position].hasnans:
+            message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
+            warnings.warn(message, DataWarning, stacklevel=3)
+    if groups is None:
+        suggest_groups(layout, dataset.sample)
+    wishes = Wishes(
+        rules,
+        bounds or {},
+        column_positions(frame, categorical, "categorical="),
+        next(iter(column_positions(frame, roles["groups"], "groups=")), None),
+        read_formulas(dataset.sample, derived, applies),
+    )
+    layout = with_codes(layout, dataset.sample).limited(frame, bounds, rules._replace(fenced=True))
+    return Task(dataset, layout, wishes)
