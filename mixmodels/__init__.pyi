@@ -19,8 +19,10 @@ from .mixtures.priors import NormalInverseWishartPrior as NormalInverseWishartPr
 from .mixtures.priors import StickBreakingPrior as StickBreakingPrior
 from .models.factories import class_conditional as class_conditional
 from .models.factories import cluster_weighted as cluster_weighted
+from .models.factories import factor_mixture as factor_mixture
 from .models.factories import gaussian_mixture as gaussian_mixture
 from .models.factories import skew_normal_mixture as skew_normal_mixture
+from .models.factories import student_t_mixture as student_t_mixture
 from .models.steps import gibbs_steps as gibbs_steps
 from .results.divergence import kl_divergence as kl_divergence
 from .results.estimate import Estimate as Estimate

@@ -16,6 +16,7 @@ from mixmodels.inference.progress import announcing_compilation
 from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
+from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.kernels.records import Rows
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.mixture import Mixture
@@ -141,7 +142,7 @@ def fit_em(
         The most passes over the data, for any one start.
     tol : float, optional
         The relative change of the objective at which to stop; 0 runs all `max_iter` passes.
-        Default: 1e-10, or 1e-7 for the skew normal.
+        Default: 1e-10, or 1e-8 for factors and 1e-7 for the skew normal.
     random_seed : int or Generator, optional
 
     Returns
@@ -164,7 +165,8 @@ def fit_em(
         raise ValueError(f"tol must not be negative, and is {tol}.")
     if init is None:
         rng = np.random.default_rng(random_seed)
-        climb = search(specification, objective, n_init, max_iter, tol, rng)
+        with single_threaded_blas():
+            climb = search(specification, objective, n_init, max_iter, tol, rng)
     else:
         start = _given_start(specification, init)
         climb = Climb(mixture, specification.dataset.source, objective, start).run(max_iter, tol)
@@ -270,7 +272,7 @@ def sample(
     if thin is None:
         affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
-    with announcing_compilation(progressbar):
+    with announcing_compilation(progressbar), single_threaded_blas():
         traced = slice(None) if keep else dataset.probe_rows
         running = start_chains(specification, chains, draws, rng, given, traced, cores)
         lengthen = [partial(_lengthen, specification)] * converges

@@ -4,6 +4,7 @@ import html
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mixmodels.inference.dataset import Dataset
 from mixmodels.inference.em import Optimum
 from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Specification, specification_of
-from mixmodels.inference.threads import available_cores
+from mixmodels.inference.threads import available_cores, single_threaded_blas
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
@@ -30,7 +31,7 @@ from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 _CRITERIA = ("bic", "aic", "icl")
-_MAX_ITER = 1000
+_MAX_ITER, _MOST_RANK = 1000, 8
 # Starting worker processes costs about as much as this many small fits.
 _FITS_FOR_PROCESSES = 24
 
@@ -50,9 +51,11 @@ class Selection:
 
     def _title(self) -> str:
         row = self.table.iloc[0]
+        rank = row.get("n_factors", np.nan)
+        shape = f"covariance {row['covariance']}" if np.isnan(rank) else f"{rank:.0f} factors"
         return (
             f"Best of {len(self.table)} by {self.criterion.upper()}: {row['model']}, "
-            f"covariance {row['covariance']}, {row['n_components']} components"
+            f"{shape}, {row['n_components']} components"
         )
 
     def __repr__(self) -> str:
@@ -76,7 +79,9 @@ def _fit(
     model: Specification, objective: Objective, n_init: int, rng: np.random.Generator
 ) -> Optimum:
     tol = max(model.mixture.family.default_tol, 1e-9)
-    return search(model, objective, n_init, _MAX_ITER, tol, rng).optimum(model.dataset.log_jacobian)
+    with single_threaded_blas():
+        climb = search(model, objective, n_init, _MAX_ITER, tol, rng)
+    return climb.optimum(model.dataset.log_jacobian)
 
 
 def _in_parallel(
@@ -104,6 +109,7 @@ def select(
     n_components: int | Iterable[int] = range(1, 10),
     covariance: str | Iterable[str] | None = None,
     models: str | Iterable[str] = DEFAULT_MODEL,
+    n_factors: int | Iterable[int] | None = None,
     criterion: str = "bic",
     columns: Columns = None,
     categorical: Columns = None,
@@ -123,6 +129,8 @@ def select(
         The families to try for normal components. Default: all of them.
     models : str or iterable
         Names of factories.
+    n_factors : int or iterable, optional
+        The ranks to try for `factor_mixture`. Default: from 1 to half the columns, up to 8.
     criterion : {"bic", "aic", "icl"}
         Smaller is better.
     columns, categorical : optional
@@ -152,28 +160,34 @@ def select(
     counts = [check_count("n_components", each) for each in as_labels(n_components)]
     dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
     p = dataset.layout.size
-    plans: dict[tuple[str, str, int], Specification | None] = {}
+    given = range(1, min(max(p // 2, 1), _MOST_RANK) + 1) if n_factors is None else n_factors
+    ranks: list[Any] = [check_count("n_factors", each) for each in as_labels(given)]
+    plans: dict[tuple[str, str, int, int | None], Specification | None] = {}
     for name in map(str, as_labels(models)):
         recipe = recipe_of(name)
         if recipe.takes == "target" and target is None:
             raise ValueError(f"{name} needs a target=.")
         own = recipe.family.covariance_codes
         wanted = own if covariance is None or len(own) == 1 else as_labels(covariance)
-        for count in counts:
+        for count, rank in product(
+            counts, ranks if "n_factors" in recipe.family.settings else [None]
+        ):
             fits_in = count <= dataset.n_rows
-            plan = Specification.build(name, dataset, count) if fits_in else None
-            plans |= {(name, canonical_code(str(code), p), count): plan for code in wanted}
+            plan = Specification.build(name, dataset, count, n_factors=rank) if fits_in else None
+            plans |= {(name, canonical_code(str(code), p), count, rank): plan for code in wanted}
+    if n_factors is not None and not any(rank for *_, rank in plans):
+        raise ValueError("n_factors= is for models='factor_mixture'.")
     streams = np.random.default_rng(random_seed).spawn(len(plans))
     tasks = [
         delayed(_fit)(plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream)
-        for ((_, code, _), plan), stream in zip(plans.items(), streams, strict=True)
+        for ((_, code, *_), plan), stream in zip(plans.items(), streams, strict=True)
         if plan is not None
     ]
     found = iter(list(_in_parallel(tasks, dataset, cores, progressbar)))
     fits = [Estimate(Fitted.of(plan, next(found))) if plan else None for plan in plans.values()]
     rows = [
-        _row(name, code if p > 1 else code[0], count, fit)
-        for (name, code, count), fit in zip(plans, fits, strict=True)
+        _row(name, code if p > 1 else code[0], count, fit) | ({"n_factors": rank} if rank else {})
+        for (name, code, count, rank), fit in zip(plans, fits, strict=True)
     ]
     if all(row["degenerate"] for row in rows):
         raise DataError(

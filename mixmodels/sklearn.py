@@ -268,6 +268,10 @@ class GaussianMixture(DensityMixin, _Estimator):
     method, n_init, max_iter, tol : optional
         As in `mm.fit_em`.
     random_state : int or RandomState, optional
+    model : str
+        Another family, such as "student_t_mixture" or "factor_mixture".
+    nu, n_factors : optional
+        As in those two factories.
 
     Examples
     --------
@@ -287,6 +291,9 @@ class GaussianMixture(DensityMixin, _Estimator):
         max_iter: int = 2000,
         tol: float | None = None,
         random_state: RandomState = None,
+        model: str = "gaussian_mixture",
+        nu: float | None = None,
+        n_factors: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -294,13 +301,23 @@ class GaussianMixture(DensityMixin, _Estimator):
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
+        self.model = model
+        self.nu = nu
+        self.n_factors = n_factors
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, ensure_min_samples=2, **_NUMBERS)
-        varying, p = _varying_columns(X), X.shape[1]
+        varying = _varying_columns(X)
         estimate = fit_em(
-            specify(X, n_components=self.n_components, columns=varying),
+            specify(
+                X,
+                self.model,
+                n_components=self.n_components,
+                columns=varying,
+                nu=self.nu,
+                n_factors=self.n_factors,
+            ),
             method=self.method,
             covariance=self.covariance_type,
             n_init=self.n_init,
@@ -308,17 +325,23 @@ class GaussianMixture(DensityMixin, _Estimator):
             tol=self.tol,
             random_seed=self._rng(),
         )
-        params, components = estimate.params, range(self.n_components)
+        params = estimate.params
         self.weights_ = params["weights"].to_numpy()
         self.means_ = np.tile(np.fmax.reduce(X).astype(float), (self.n_components, 1))
         self.means_[:, varying] = params["mu"]
-        covariances = np.zeros((self.n_components, p, p))
-        covariances[np.ix_(components, varying, varying)] = params["cov"]
-        self.covariances_ = _compact(covariances, self.covariance_type)
+        self._cov, self._varying = params["cov"].variable, varying
         self.converged_, self.n_iter_ = estimate.converged, estimate.n_iter
         self._n_parameters = estimate.n_parameters
         self._predictor = fitted_of(estimate).predictor(None)
         return self
+
+    @property
+    def covariances_(self) -> Array:
+        """Computed when asked for, since a factor mixture may have thousands of columns."""
+        n_components, p = self.means_.shape
+        covariances = np.zeros((n_components, p, p))
+        covariances[np.ix_(range(n_components), self._varying, self._varying)] = self._cov
+        return _compact(covariances, self.covariance_type)
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
         return self.fit(X).predict(X)

@@ -156,3 +156,14 @@ def assert_completes(filled, table, left_out=()):
     for (label, old), (_, new) in zip(before.items(), after.items(), strict=True):
         assert_same_cells(old, new, old.notna())
         assert label in left_out or not new.isna().any()
+
+
+def low_rank(n, p, n_clusters=3, rank=5, apart=1, noise=0.5):
+    rng = np.random.default_rng(0)
+    labels, factors = np.arange(n) % n_clusters, rng.normal(size=(n, rank))
+    means, loadings = rng.normal(0, apart, (n_clusters, p)), rng.normal(size=(n_clusters, rank, p))
+    return (
+        means[labels]
+        + np.einsum("nh,nhp->np", factors, loadings[labels])
+        + rng.normal(0, noise, (n, p))
+    )

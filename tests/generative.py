@@ -1,9 +1,9 @@
-"""The four models written out with SciPy, sharing no code with the package.
+"""The models written out with SciPy, sharing no code with the package.
 
 They are the independent evidence for the samplers and for PyMC's logp.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ VARIANCE = np.array([1.0, 0.5])
 CORRELATION = np.array([[1.0, -0.4], [-0.4, 1.0]])
 DF, SCALE_DF, MEAN_SD, SKEW_SD, SHRINKAGE = 5.5, 4.5, 1.3, 1.5, 0.7
 WEIGHT_COUNT, CLASS_COUNT, LEVEL_COUNT, GAMMA = 0.8, 1.5, 0.7, (2.0, 1.5)
-N_ROWS = 8
+N_ROWS, NU_PRIOR = 8, stats.gamma(2, loc=2, scale=10)
 MISSING = np.array([[0, 0], [1, 0], [0, 1], [0, 0], [1, 1], [0, 0], [0, 1], [0, 0]], bool)
 COLOURS = ["a", "b", None, "c", "a", "b", None, "a"]
 CLASSES = ["no", None, "yes", "yes", "no", None, "no", "yes"]
@@ -79,7 +79,20 @@ class Case:
 
     @property
     def conjugate(self):
-        return self.scale == "fixed" or self.model == "cluster_weighted"
+        return self.scale == "fixed" or self.sticks
+
+    @property
+    def sticks(self):
+        return self.model == "cluster_weighted" or self.scale == "diagonal"
+
+    @property
+    def heavy(self):
+        return self.model == "student_t_mixture"
+
+    @property
+    def latent(self):
+        """The name of the rows' own latents, if they have any."""
+        return "half_normals" if self.skewed else "outlier_weights" if self.heavy else None
 
     @property
     def skewed(self):
@@ -88,7 +101,7 @@ class Case:
     @property
     def names(self):
         """What a component's centre and matrix are called."""
-        return ("location", "scale") if self.skewed else ("mu", "cov")
+        return ("location" if self.skewed else "mu"), ("scale" if self.latent else "cov")
 
     def prior(self):
         shared = {
@@ -98,7 +111,7 @@ class Case:
             "level_count": LEVEL_COUNT,
         }
         shared["min_variance"] = self.floor
-        if self.model == "cluster_weighted":
+        if self.sticks:
             gamma = {"concentration_shape": GAMMA[0], "concentration_rate": GAMMA[1]}
             return mm.StickBreakingPrior(
                 scale=self.scale,
@@ -182,7 +195,7 @@ class Case:
         }
         roots = np.linalg.cholesky(self._centre_cov(states[matrix]))
         states[centre] = self.mean + (roots @ rng.normal(size=(count, k, self.size, 1)))[..., 0]
-        if self.model == "cluster_weighted":
+        if self.sticks:
             states["concentration"] = rng.gamma(GAMMA[0], 1 / GAMMA[1], count)
             rests = rng.beta(states["concentration"][:, None], 1, (count, k - 1))
             states["stick_logits"], ones = np.log1p(-rests) - np.log(rests), np.ones((count, 1))
@@ -201,6 +214,10 @@ class Case:
         if "class_probs" in states:
             shares = np.einsum("dc,dck->dk", states["class_probs"], shares)
         states["z"] = (shares.cumsum(1)[:, None, :-1] < rng.random((count, N_ROWS, 1))).sum(2)
+        if self.heavy:
+            states["nu"] = NU_PRIOR.rvs((count, k), random_state=rng)
+            half = np.take_along_axis(states["nu"], states["z"], 1) / 2
+            states["outlier_weights"] = rng.gamma(half, 1 / half)
         return states
 
     def draw_prior(self, rng, count):
@@ -215,10 +232,14 @@ class Case:
         means = state[self.names[0]][state["z"]]
         return means + state["skew"][state["z"]] * state["half_normals"] if self.skewed else means
 
+    def row_covariances(self, state):
+        matrices = state[self.names[1]][state["z"]]
+        return matrices / state["outlier_weights"][:, None, None] if self.heavy else matrices
+
     def draw_rows(self, state, rng):
         """Complete numbers, and the levels of the class and of the colour where they exist."""
         z = state["z"]
-        roots = np.linalg.cholesky(state[self.names[1]])[z]
+        roots = np.linalg.cholesky(self.row_covariances(state))
         numbers = self.row_means(state) + np.einsum(
             "nij,nj->ni", roots, rng.normal(size=(N_ROWS, self.size))
         )
@@ -229,9 +250,8 @@ class Case:
         ]
         return numbers, levels
 
-    def log_joint(self, state, numbers, levels):
-        (centre, matrix), z, levels = self.names, state["z"], list(levels)
-        total = np.log(self._joint(state)[levels.pop(0) if "class_probs" in state else 0, z]).sum()
+    def _log_components(self, state):
+        (centre, matrix), total = self.names, 0
         if self.scale != "fixed":
             total += self._hyperprior().logpdf(state.get("B", state.get("delta"))).sum()
         for own_centre, own_matrix in zip(state[centre], state[matrix], strict=True):
@@ -239,12 +259,18 @@ class Case:
             total += stats.multivariate_normal.logpdf(
                 own_centre, self.mean, self._centre_cov(own_matrix)
             )
+        return total
+
+    def log_joint(self, state, numbers, levels):
+        z, levels = state["z"], list(levels)
+        total = np.log(self._joint(state)[levels.pop(0) if "class_probs" in state else 0, z]).sum()
+        total += self._log_components(state)
         simplexes = {
             "class_probs": CLASS_COUNT,
             "probs_colour": LEVEL_COUNT,
             "weights": WEIGHT_COUNT,
         }
-        if self.model == "cluster_weighted":
+        if self.sticks:
             del simplexes["weights"]
             sticks = 1 / (1 + np.exp(-state["stick_logits"]))
             total += stats.gamma.logpdf(state["concentration"], GAMMA[0], scale=1 / GAMMA[1])
@@ -261,8 +287,81 @@ class Case:
         if self.skewed:
             total += stats.norm.logpdf(state["skew"], 0, SKEW_SD).sum()
             total += stats.halfnorm.logpdf(state["half_normals"]).sum()
-        rows = zip(numbers, self.row_means(state), state[matrix][z], strict=True)
+        if self.heavy:
+            half = state["nu"][z] / 2
+            total += stats.gamma.logpdf(state["outlier_weights"], half, scale=1 / half).sum()
+            total += NU_PRIOR.logpdf(state["nu"]).sum()
+        rows = zip(numbers, self.row_means(state), self.row_covariances(state), strict=True)
         return total + sum(stats.multivariate_normal.logpdf(*row) for row in rows)
+
+
+@dataclass(frozen=True)
+class FactorCase(Case):
+    """`scale` only chooses the law of the weights."""
+
+    n_factors: int | None = 2
+
+    latent, names = "factors", ("mu", "cov")
+    df, scale_df = DF, property(lambda self: SCALE_DF + 20 * (np.arange(self.size) > 3))
+
+    @property
+    def rank(self):
+        return self.n_factors or self.size // 2
+
+    @property
+    def factor_variance(self):
+        return stats.invgamma(1, scale=0.2) if self.n_factors else stats.invgamma(0.5, scale=1e-5)
+
+    def prior(self):
+        return replace(super().prior(), scale_df=SCALE_DF)
+
+    def options(self):
+        return super().options() | {"n_factors": self.n_factors}
+
+    def _hyperprior(self):
+        return stats.gamma(self.scale_df / 2, scale=2 * DF * self.variance / self.scale_df)
+
+    def _centre_cov(self, matrix):
+        sd = self.specification().mixture.layout.scale / SHRINKAGE**0.5 if self.sticks else MEAN_SD
+        return np.eye(self.size) * sd**2
+
+    def _loading_sds(self, state):
+        units = self.specification().mixture.layout.scale
+        return units[:, None] * np.sqrt(state["factor_variance"])[..., None, :]
+
+    def _draw_matrices(self, rng, count):
+        shape = count, self.n_components, self.size
+        states = {"delta": self._hyperprior().rvs(shape[::2], random_state=rng)}
+        states["noise"] = states["delta"][:, None] / rng.chisquare(DF, shape)
+        states["factor_variance"] = self.factor_variance.rvs(
+            (*shape[:2], self.rank), random_state=rng
+        )
+        loadings = states["loadings"] = rng.normal(0, self._loading_sds(states))
+        states["cov"] = loadings @ loadings.swapaxes(2, 3) + states["noise"][..., None] * np.eye(
+            self.size
+        )
+        states["factors"] = rng.normal(size=(count, N_ROWS, self.rank))
+        return {
+            name: value[states["noise"].min((1, 2)) > self.floor] for name, value in states.items()
+        }
+
+    def row_means(self, state):
+        z = state["z"]
+        return state["mu"][z] + np.einsum("njh,nh->nj", state["loadings"][z], state["factors"])
+
+    def row_covariances(self, state):
+        return state["noise"][state["z"], :, None] * np.eye(self.size)
+
+    def _log_components(self, state):
+        terms = (
+            self._hyperprior().logpdf(state["delta"]),
+            stats.invgamma.logpdf(state["noise"], DF / 2, scale=state["delta"] / 2),
+            self.factor_variance.logpdf(state["factor_variance"]),
+            stats.norm.logpdf(state["loadings"], 0, self._loading_sds(state)),
+            stats.multivariate_normal.logpdf(state["mu"], self.mean, self._centre_cov(None)),
+            stats.norm.logpdf(state["factors"]),
+        )
+        return sum(each.sum() for each in terms)
 
 
 CASES = {
@@ -273,11 +372,17 @@ CASES = {
     "sticks, full scale, floor, category": Case("cluster_weighted", "full", 3, True, floor=0.25),
     "classes": Case("class_conditional", "fixed", 3, colour=True),
     "skew": Case("skew_normal_mixture", "full", 2, colour=True, floor=0.1),
+    "t": Case("student_t_mixture", "full", 2, colour=True, floor=0.2),
+    "t on sticks": Case("student_t_mixture", "diagonal", 3),
+    "factors": FactorCase("factor_mixture", "full", 2, colour=True, floor=0.3),
+    "shrunken factors on sticks": FactorCase("factor_mixture", "diagonal", 3, n_factors=None),
 }
 INTERVAL_CASES = {
     "hierarchical with intervals": Case("gaussian_mixture", "full", 2, True, intervals=True),
     "sticks with intervals": Case("cluster_weighted", "diagonal", 10, intervals=True),
     "skew with intervals": Case("skew_normal_mixture", "full", 2, intervals=True),
+    "t with intervals": Case("student_t_mixture", "full", 2, True, intervals=True),
+    "factors with intervals": FactorCase("factor_mixture", "full", 2, intervals=True),
 }
 
 

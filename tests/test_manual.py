@@ -29,6 +29,7 @@ BENCHMARKS = [
     "speed em gibbs intervals command",
     "structure",
     "validity ours",
+    "families",
 ]
 
 

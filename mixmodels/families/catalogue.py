@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mixmodels.errors import check_count
+import numpy as np
+
+from mixmodels.errors import DataError, check_count
+from mixmodels.families.factor.family import FactorFamily
 from mixmodels.families.gaussian.class_prior import within_class_prior
 from mixmodels.families.gaussian.family import GaussianFamily
 from mixmodels.families.skew_normal.family import SkewNormalFamily, SkewNormalPrior
+from mixmodels.families.student_t.family import StudentFamily
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Family
 from mixmodels.mixtures.priors import (
@@ -20,11 +24,11 @@ from mixmodels.mixtures.weights import ClassWeights, DirichletWeights, StickWeig
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 
-MAX_COMPONENTS = 1000
+MAX_COMPONENTS, MAX_FULL_COLUMNS = 1000, 1000
 
 
 class Recipe(NamedTuple):
-    law: type[DirichletWeights]
+    law: type[DirichletWeights]  # but a `StickBreakingPrior` brings sticks
     family: type[Family]
     priors: tuple[type[Prior], ...]  # the first is the default
     usual_components: int = 3  # what the command takes
@@ -33,6 +37,7 @@ class Recipe(NamedTuple):
 
 
 _NORMAL_PRIORS = HierarchicalPrior, NormalInverseWishartPrior
+_ANY_LAW = HierarchicalPrior, StickBreakingPrior
 MODELS = {
     "gaussian_mixture": Recipe(DirichletWeights, GaussianFamily, _NORMAL_PRIORS),
     "cluster_weighted": Recipe(StickWeights, GaussianFamily, (StickBreakingPrior,), 20, "inputs"),
@@ -40,6 +45,10 @@ MODELS = {
         ClassWeights, GaussianFamily, _NORMAL_PRIORS[::-1], 5, "target", within_class_prior
     ),
     "skew_normal_mixture": Recipe(DirichletWeights, SkewNormalFamily, (SkewNormalPrior,), 2),
+    "student_t_mixture": Recipe(
+        DirichletWeights, StudentFamily, (*_ANY_LAW, NormalInverseWishartPrior)
+    ),
+    "factor_mixture": Recipe(DirichletWeights, FactorFamily, _ANY_LAW),
 }
 DEFAULT_MODEL = "gaussian_mixture"
 
@@ -60,6 +69,7 @@ def build_mixture(
     n_components: int,
     prior: Prior | None,
     inputs: Sequence[Hashable] | None = None,
+    **settings: Any,
 ) -> Mixture:
     recipe = recipe_of(name)
     n_components = check_count("The number of components", n_components)
@@ -69,16 +79,30 @@ def build_mixture(
     if type(prior) not in recipe.priors:
         allowed = " or ".join(f"mm.{kind.__name__}" for kind in recipe.priors)
         raise TypeError(f"The prior of {name} must be an instance of {allowed}, not {prior!r}.")
-    law = recipe.law.from_prior(layout, n_components, prior)
-    family = recipe.family.from_prior(layout, n_components, prior)
+    settings = {key: value for key, value in settings.items() if value is not None}
+    if unknown := settings.keys() - set(recipe.family.settings):
+        raise ValueError(f"{name} takes no {min(unknown)}=.")
+    if layout.size > MAX_FULL_COLUMNS and not recipe.family.is_low_rank:
+        raise DataError(
+            f"The table has {layout.size} columns to model, and the limit is {MAX_FULL_COLUMNS} "
+            f"for {name}. Choose fewer with columns=, or use factor_mixture."
+        )
+    law = StickWeights if isinstance(prior, StickBreakingPrior) else recipe.law
     return Mixture(
-        name, prior, law, family, tuple(inputs or ()) if recipe.takes == "inputs" else None
+        name,
+        prior,
+        law.from_prior(layout, n_components, prior),
+        recipe.family.from_prior(layout, n_components, prior, **settings),
+        tuple(inputs or ()) if recipe.takes == "inputs" else None,
+        {key: np.asarray(value).tolist() for key, value in settings.items()},
     )
 
 
-def single_normal(layout: Layout) -> Mixture:
-    """One normal with a weak prior, which has a mode whatever the table."""
-    return build_mixture(DEFAULT_MODEL, layout, 1, NormalInverseWishartPrior())
+def single_component(mixture: Mixture) -> Mixture:
+    """What fills the gaps before any start is made. Its prior has a mode whatever the table."""
+    if mixture.family.is_low_rank:
+        return build_mixture(mixture.name, mixture.layout, 1, None)
+    return build_mixture(DEFAULT_MODEL, mixture.layout, 1, NormalInverseWishartPrior())
 
 
 def stand_in(mixture: Mixture) -> Mixture:

@@ -19,6 +19,7 @@ from mixmodels.imputation.coding import Levels, Scale, is_known
 # Minus the log of a rule's chance among independent columns, and the rows that a lone one needs.
 _EVIDENCE, _FEWEST_ROWS = 18.0, 30
 _MOST_BANDS = 25
+_MOST_COLUMNS = 300  # that have classes. Among more, some pairs agree by chance, and slowly.
 
 
 class Classes(NamedTuple):
@@ -53,7 +54,7 @@ def _band_cuts(values: Array, scales: Sequence[Scale]) -> Iterator[tuple[int, fl
     """Where a column of numbers passes from one level of another column to the next."""
     is_few = np.array([isinstance(each, Levels) or each.is_heavy.all() for each in scales])
     numbers = pd.DataFrame(values).loc[:, ~is_few]
-    for j in np.flatnonzero(is_few) if numbers.size else ():
+    for j in np.flatnonzero(is_few) if numbers.size and is_few.sum() <= _MOST_COLUMNS else ():
         groups = numbers.groupby(values[:, j])
         if not 1 < groups.ngroups <= _MOST_BANDS:
             continue
@@ -130,7 +131,7 @@ class Agreements:
         ]
         classes = [each for each in classes if len(each.cuts)]
         classes.sort(key=lambda each: (isinstance(scales[each.column], Levels), -len(each.cuts)))
-        if len(classes) < 2:
+        if not 2 <= len(classes) <= _MOST_COLUMNS:
             return cls()
         firsts, rows = (
             np.cumsum([0, *(len(each.spans) for each in classes)]),

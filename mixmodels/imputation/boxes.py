@@ -42,7 +42,7 @@ def level_scores(codes: Array, n_levels: int, others: Array, rng: np.random.Gene
 class Boxes:
     limits: Array  # (levels, width, 2)
 
-    floor = 3e-4
+    floor = rounding = 3e-4
 
     @classmethod
     def ordered(cls, counts: Array) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.coding import Coding
 from mixmodels.imputation.kernels.parameters import LOG_MEANS, State, draw_parameters
 from mixmodels.imputation.plan import Plan
 from mixmodels.kernels.intervals.paths import Normals
@@ -139,3 +140,17 @@ def run_chain(chain: Sampler, plan: Plan, keep: Callable[[], None]) -> Iterator[
         if sweep in ends:
             keep()
         yield
+
+
+def floor_of(coding: Coding) -> Array:
+    return coding.spread(np.array([column.floor for column in coding.columns]))
+
+
+def plain_chain(
+    coding: Coding, cells: Array, plan: Plan, kept: list[Draw], rng: np.random.Generator
+) -> Iterator[None]:
+    floor = floor_of(coding)
+    chain = Chain(
+        coding.encode(plan.some_rows(cells, rng)), floor, new_state(WIDTH, len(floor)), rng
+    )
+    yield from run_chain(chain, plan, lambda: kept.append(chain.snapshot()))

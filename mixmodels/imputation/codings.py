@@ -11,8 +11,9 @@ from mixmodels.imputation.boxes import Boxes, level_scores
 from mixmodels.imputation.coding import Coding, Levels, Scale, is_known
 from mixmodels.imputation.support import Support
 from mixmodels.imputation.warps import LOGARITHMIC, PLAIN, SCORES, Warp
+from mixmodels.kernels.directions import leading_directions
 
-_SPOILT = 1.2
+_SPOILT, _MOST_REGRESSED, _DIRECTIONS = 1.2, 300, 30
 _MOST_INDICATORS, _FILL_ROUNDS, _MOST_ROWS = 12, 6, 5000
 
 
@@ -56,6 +57,9 @@ def _linear_errors(warps: Sequence[Warp], cells: Array) -> Array:
 def _suitable_warps(supports: Sequence[Support], cells: Array) -> Iterator[list[Warp]]:
     """Each style's. Columns that are linear in others stay plain, or all if that is too few."""
     yield (plain := [Warp.of(each, PLAIN) for each in supports])
+    if len(supports) > _MOST_REGRESSED:
+        yield from ([Warp.of(each, style) for each in supports] for style in (LOGARITHMIC, SCORES))
+        return
     errors = _linear_errors(plain, cells)
     for style in (LOGARITHMIC, SCORES):
         warps = [Warp.of(each, style) for each in supports]
@@ -88,7 +92,8 @@ class Codings:
 
     @cached_property
     def _features(self) -> list[Array]:
-        """Each column's normal scores or indicators, filled by regression."""
+        """What all columns share, and then each one's own: its normal scores or indicators, filled
+        by regression. A wide table has its leading directions in their place."""
         blocks, known = [], is_known(self.cells)
         for scale, values, own in zip(
             self.scales, self.cells[..., :1].swapaxes(0, 1), known.T, strict=True
@@ -103,14 +108,22 @@ class Codings:
                 )
             center, sd = _moments(block, own)
             blocks.append((block - center) / sd * own[:, None])
+        if sum(each.shape[1] for each in blocks) > _MOST_REGRESSED:
+            features = np.hstack(blocks)
+            return [
+                features @ leading_directions(features, _DIRECTIONS)[1],
+                *[features[:, :0]] * len(blocks),
+            ]
         fitted = regress(blocks, known, 0.01 + sum(each.shape[1] for each in blocks) / len(known))
-        return list(map(np.where, known.T[..., None], blocks, fitted))
+        return [known[:, :0], *map(np.where, known.T[..., None], blocks, fitted)]
 
     def _boxes(self, j: int, scale: Levels) -> Boxes:
         if scale.is_ordered:
             return Boxes.ordered(scale.counts)
         rows, features = is_known(self.cells[:, j]), self._features
-        others = np.column_stack([*features[:j], *features[j + 1 :], np.zeros(len(rows))])[rows]
+        others = np.column_stack([*features[: j + 1], *features[j + 2 :], np.zeros(len(rows))])[
+            rows
+        ]
         codes = self.cells[rows, j, 0].astype(int)
         return Boxes.unordered(
             scale.counts, level_scores(codes, len(scale.counts), others, self.rng)

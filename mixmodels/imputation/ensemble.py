@@ -11,6 +11,7 @@ from mixmodels.arrays import Array
 from mixmodels.imputation.agreement import Agreements
 from mixmodels.imputation.chain import Draw
 from mixmodels.imputation.coding import Coding, Levels, Scale, is_known
+from mixmodels.imputation.factors import FactorMember
 from mixmodels.imputation.kernels.filtering import add_answers, draw_gaps
 from mixmodels.imputation.tilt import Tilt
 from mixmodels.inference.threads import map_threads
@@ -67,7 +68,7 @@ class Ensemble:
 
     scales: Sequence[Scale]
     agreements: Agreements
-    members: Sequence[Member]
+    members: Sequence[Member | FactorMember]
     n_candidates: int = 1
     tilt: Tilt | None = None
 

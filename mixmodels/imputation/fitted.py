@@ -23,7 +23,7 @@ from mixmodels.results.predictor import find_fills
 from mixmodels.tables.layout import Layout, Places
 from mixmodels.tables.table import Table
 
-_BATCH_ROWS, _WEIGHTED_ROWS = 2000, 250
+_BATCH_ROWS, _BATCH_CELLS, _WEIGHTED_ROWS = 2000, 600_000, 250
 _DRAWS_FOR_ODDS = 128
 
 
@@ -130,8 +130,9 @@ class Imputer:
 
         def values_in(batch: Batch, first: int) -> Array:
             values = np.empty(batch.cells.shape[:2])
-            for at in range(0, len(values) if values.size else 0, _BATCH_ROWS):
-                some = slice(at, at + _BATCH_ROWS)
+            size = min(_BATCH_ROWS, _BATCH_CELLS // max(len(structure.scales), 1))
+            for at in range(0, len(values) if values.size else 0, size):
+                some = slice(at, at + size)
                 values[some] = complete(batch.take(some), first + at)
             return values
 

@@ -185,3 +185,10 @@ class Warp:
         gaps = np.diff(np.interp(self.support.values, self.numbers, self.latents))
         is_tied = (self.support.counts > 1) & ~self.support.is_heavy
         return max(np.median(gaps) ** 2 / 24 if is_tied.any() and len(gaps) else 0.0, 1e-6)
+
+    @property
+    def rounding(self) -> float:
+        """The least noise beside factors, which may explain all but the last digit."""
+        ends = self.support.values[[0, -1]]
+        slope = np.ptp(np.interp(ends, self.numbers, self.latents)) / (np.ptp(ends) or 1.0)
+        return float(np.clip((self.support.step * slope) ** 2 / 24, 1e-12, self.floor))

@@ -41,7 +41,7 @@ class Climb:
         self.point = Point(start, source.expect(mixture, start), -np.inf, False)
         self.history: list[float] = []  # the best objective after each pass
         self.converged = self.stalled = False
-        self._longest_step, self._calm_cycles = 1.0, 0
+        self._longest_step, self._calm_cycles, self._is_bold = 1.0, 0, True
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -69,11 +69,14 @@ class Climb:
         first, second, third = (to_roots(mixture, each) for each in (origin, point.params, onward))
         change, bend = second - first, third - 2 * second + first
         step = np.clip(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1.0, self._longest_step)
+        own = mixture.family.leap(point.params, onward) if self._is_bold else {}
         if step > 1:
             onward = from_roots(mixture, first + 2 * step * change + step**2 * bend, onward)
+        onward |= own
         stats = self.source.expect(mixture, onward)
         self.history.append(point.value)
-        if not (np.isfinite(stats.loglik[0]) and self._offer(stats, onward) >= 0):
+        self._is_bold = bool(np.isfinite(stats.loglik[0]) and self._offer(stats, onward) >= 0)
+        if not self._is_bold:
             self._longest_step = max(step / 4, 1.0)
         elif step == self._longest_step:
             self._longest_step *= 4

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.normal import bounded_means
+from mixmodels.kernels.normal import bounded_masses
 from mixmodels.kernels.records import Latents, Rows
-from mixmodels.mixtures import intervals
+from mixmodels.mixtures.intervals import Conditionals
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Discrete
 from mixmodels.tables.layout import Layout
@@ -43,11 +43,13 @@ def _sampled_answers(
     gaps = {column: np.flatnonzero(column.is_missing(cells)) for column in layout.discrete}
     chances = {column: np.zeros((len(gap), len(column.levels))) for column, gap in gaps.items()}
     for _ in range(_INNER_SWEEPS // 2):
-        intervals.draw_rows(mixture.family, rows, params, latents, rng)
+        mixture.family.draw_in_limits(rows, params, latents, rng)
     for _ in range(sweeps):
-        intervals.draw_rows(mixture.family, rows, params, latents, rng, shares, moments)
+        mixture.family.draw_in_limits(rows, params, latents, rng, Conditionals(shares, moments))
         out.responsibilities[:] += shares / sweeps
-        out.means[numbers] += bounded_means(moments[numbers], limits) / sweeps
+        out.means[numbers] += (
+            bounded_masses(moments[..., 0][numbers], moments[..., 1][numbers], limits)[1] / sweeps
+        )
         for column, gap in gaps.items():
             own = moments[gap, column.span]
             drawn = latents.completed[gap, column.span]

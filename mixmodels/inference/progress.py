@@ -46,6 +46,6 @@ def announcing_compilation(wanted: bool = True) -> Iterator[None]:
         _is_announcing.reset(token)
 
 
-def progress_bar(name: str, total: int, unit: str, wanted: bool) -> tqdm:
+def progress_bar(name: str, total: int | None, unit: str, wanted: bool) -> tqdm:
     """One that short work never shows."""
     return tqdm(total=total, desc=name, unit=unit, disable=not wanted, delay=_QUIET_SECONDS)

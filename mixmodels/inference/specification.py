@@ -38,11 +38,14 @@ class Specification:
         n_components: int,
         prior: Prior | None = None,
         inputs: Sequence[Hashable] = (),
+        **settings: Any,
     ) -> "Specification":
         if prior is None and (fitted_prior := recipe_of(model).fitted_prior):
             count = check_count("The number of components", n_components)
             prior = fitted_prior(dataset.start_rows.pointed(), dataset.layout, count)
-        return cls(build_mixture(model, dataset.layout, n_components, prior, inputs), dataset)
+        return cls(
+            build_mixture(model, dataset.layout, n_components, prior, inputs, **settings), dataset
+        )
 
     def __repr__(self) -> str:
         mixture = self.mixture
@@ -52,9 +55,10 @@ class Specification:
     def sweep_cost(self) -> float:
         """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
         mixture, dataset = self.mixture, self.dataset
-        matrices = mixture.n_components * (20 * mixture.layout.size**3 + 3e4)
+        matrices = mixture.n_components * mixture.family.component_cost
+        python = 0.0 if mixture.family.run_chain else 6e6
         round_trip = 0.0 if dataset.is_in_memory else 5e8
-        return dataset.n_rows * mixture.row_cost(exact=False) + matrices + round_trip
+        return dataset.n_rows * mixture.row_cost(exact=False) + matrices + python + round_trip
 
     def check_names(self) -> None:
         """Refuse a user's variable that has the name of one of a result's."""
@@ -65,7 +69,9 @@ class Specification:
 
     def with_components(self, n_components: int) -> "Specification":
         old = self.mixture
-        mixture = build_mixture(old.name, old.layout, n_components, old.prior, old.inputs)
+        mixture = build_mixture(
+            old.name, old.layout, n_components, old.prior, old.inputs, **old.settings
+        )
         return Specification(mixture, self.dataset)
 
 
@@ -81,6 +87,8 @@ def specify(
     censored: Censoring = None,
     target: Hashable | None = None,
     inputs: Columns = None,
+    nu: float | None = None,
+    n_factors: int | None = None,
     prior: Prior | None = None,
 ) -> Specification:
     """Describe a model without building it in PyMC, for `mm.fit_em` and `mm.sample`.
@@ -94,8 +102,10 @@ def specify(
         The name of a factory.
     n_components : int
         For `cluster_weighted`, the truncation.
-    columns, categorical, ordinal, nominal, censored, target, inputs, prior : optional
+    columns, categorical, ordinal, nominal, censored, prior : optional
         As in that factory.
+    target, inputs, nu, n_factors : optional
+        As in the factory that takes each.
 
     Returns
     -------
@@ -125,7 +135,9 @@ def specify(
     numeric = layout.numeric_named([name for name in inputs if name not in others], "inputs=")
     if set(numeric) == set(layout.numeric):
         raise DataError("inputs= names every numeric column. Leave at least one as an output.")
-    return Specification.build(model, dataset, n_components, prior, inputs)
+    return Specification.build(
+        model, dataset, n_components, prior, inputs, nu=nu, n_factors=n_factors
+    )
 
 
 @singledispatch

@@ -11,15 +11,17 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.families.catalogue import single_normal, stand_in
+from mixmodels.families.catalogue import single_component, stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.sources import MemorySource
+from mixmodels.kernels.directions import leading_directions
 from mixmodels.kernels.records import Predictions
-from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import group_rows
+
+_SPHERED_DIRECTIONS = 12
 
 
 def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator) -> Array:
@@ -34,7 +36,7 @@ def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator
 
 
 class Starts:
-    """Makes starts from some rows, whose gaps a single normal fills first, and whose intervals
+    """Makes starts from some rows, whose gaps a single component fills first, and whose intervals
     are taken as points."""
 
     def __init__(self, mixture: Mixture, cells: Cells) -> None:
@@ -47,7 +49,7 @@ class Starts:
         missing = np.isnan(self.values)
         filled = np.where(missing, 0.0, self.values)
         if missing.any():
-            single = single_normal(self.mixture.layout)
+            single = single_component(self.mixture)
             start = self._from_labels(single, filled, np.zeros(len(filled), np.int32))
             climb = Climb(single, self.source, Objective(use_prior=True), start).run(30, 1e-6)
             filled[missing] = self._predict(single, climb.point.params).means[missing]
@@ -77,7 +79,10 @@ class Starts:
         """The rows sphered, and merely standardised. Categories enter as indicators."""
         centered = np.clip(self.filled, -1e3, 1e3)
         centered = centered - centered.mean(0)
-        variances, axes = np.linalg.eigh(centered.T @ centered / len(centered))
+        if self.mixture.family.is_low_rank:
+            variances, axes = leading_directions(centered, _SPHERED_DIRECTIONS)
+        else:
+            variances, axes = np.linalg.eigh(centered.T @ centered / len(centered))
         indicators = np.zeros((len(centered), self.mixture.layout.level_starts[-1] + 1))
         np.put_along_axis(indicators, self.codes, 1.0, axis=1)
         indicators[:, -1] = 0.0  # where missing codes fell
@@ -85,11 +90,7 @@ class Starts:
         return [np.column_stack([view, indicators]) for view in (sphered, centered)]
 
     def _from_labels(self, mixture: Mixture, filled: Array, labels: Array) -> Parameters:
-        labels, n_levels = labels.astype(np.int32), int(mixture.layout.level_starts[-1])
-        members = labels == np.arange(mixture.n_components)[:, None]
-        means = members @ filled / np.maximum(members.sum(1), 1)[:, None]
-        stats = labelled_statistics(filled, self.codes, labels, means, n_levels)
-        return mixture.from_partition(stats, lean=members @ (filled - means[labels]) ** 3)
+        return mixture.from_groups(filled, self.codes, labels)
 
     def from_labels(self, labels: Array) -> Parameters:
         """A start that honours given labels: gaps are filled from each row's own group."""

@@ -133,12 +133,12 @@ def bounded_moments(mean: float, sd: float, lower: float, upper: float) -> tuple
 
 
 @kernel
-def bounded_means(moments: Array, limits: Array) -> Array:
-    """The mean of each normal, given by its mean and sd in `moments` (n, 2), within `limits`."""
-    means = np.zeros(len(moments))
+def bounded_masses(means: Array, sds: Array, limits: Array) -> tuple[Array, Array]:
+    """`bounded_moments` of each normal, within its `limits` (n, 2)."""
+    masses, inside = np.zeros(len(means)), np.zeros(len(means))
     for i in range(len(means)):
-        means[i] = bounded_moments(moments[i, 0], moments[i, 1], limits[i, 0], limits[i, 1])[1]
-    return means
+        masses[i], inside[i] = bounded_moments(means[i], sds[i], limits[i, 0], limits[i, 1])
+    return masses, inside
 
 
 @leaf

@@ -3,14 +3,16 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels.matrices import cholesky_each
+from mixmodels.kernels.records import Statistics
 from mixmodels.mixtures.covariance_families import constrain
 from mixmodels.mixtures.declarations import Space, Variable, Variables
-from mixmodels.mixtures.kernels import covariances
+from mixmodels.mixtures.kernels import centres, covariances
 from mixmodels.mixtures.kernels.covariances import DIAGONAL_SCALE, WISHART_SCALE, ComponentPrior
 from mixmodels.mixtures.parts import Block, Family, Objective, Sweep
 from mixmodels.mixtures.priors import Prior
@@ -40,7 +42,7 @@ class InverseWishartFamily(Family):
     matrix: ClassVar[str]  # and the one that is inverse Wishart
 
     @classmethod
-    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         correlation = prior.fixed_correlation(layout.size)
         return cls(layout, n_components, prior.components(layout, n_components), correlation)
 
@@ -87,6 +89,24 @@ class InverseWishartFamily(Family):
         if not self.above_floor(params[self.matrix]):
             params[self.matrix] = clip_to_floor(params[self.matrix], self.prior.floor)
 
+    def noise(self, params: Parameters, labels: Array, rng: np.random.Generator) -> Array:
+        """Normal rows about zero, each with its component's matrix."""
+        noise = rng.standard_normal((len(labels), self.layout.size))
+        for k, root in enumerate(cholesky_each(params[self.matrix])):
+            noise[labels == k] = noise[labels == k] @ root.T
+        return noise
+
+    def maximise_centres(
+        self, stats: Statistics, params: Parameters, objective: Objective
+    ) -> Array:
+        """The M-step of the centres. Returns the scatter about them, for `maximise_matrices`."""
+        prior, scale = self.prior, params["shared_scale"]
+        if not objective.use_prior:
+            prior, scale = prior._replace(shrinkage=1e-100), np.zeros_like(scale)
+        still = np.zeros_like(stats.center)
+        params[self.centre] = centres.conditional_means(stats, params[self.matrix], prior, still)
+        return centres.conditional_scatter(stats, params[self.centre], scale, prior)
+
     def maximise_matrices(
         self, scatter: Array, count: Array, params: Parameters, objective: Objective
     ) -> bool:
@@ -106,9 +126,12 @@ class InverseWishartFamily(Family):
             self.fit_prior(params)
         return at_floor
 
-    def log_prior_of_matrices(self, params: Parameters, precision: Array) -> float:
+    def log_prior(self, params: Parameters) -> float:
         prior, scale = self.prior, params["shared_scale"]
+        gap, precision = params[self.centre] - prior.mean, np.linalg.inv(params[self.matrix])
         total = prior.df * np.linalg.slogdet(precision)[1].sum() - (precision * scale).sum()
+        total -= prior.shrinkage * np.einsum("ki,kij,kj->", gap, precision, gap)
+        total -= (gap**2 * prior.mean_precision).sum()
         if self.scale_name:
             total += (prior.scale_df + self.n_components * prior.df) * np.linalg.slogdet(scale)[1]
             total += prior.anchor_df @ np.log(np.diag(scale)) - prior.scale_rate @ np.diag(scale)

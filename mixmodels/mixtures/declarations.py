@@ -22,6 +22,8 @@ class Space(Enum):
     REAL = auto()
     LOGS = auto()  # the logarithms of positive numbers
     MATRIX = auto()  # positive definite
+    OWN = auto()  # EM moves it too slowly for that, and its family extrapolates it
+    POSITIVE = auto()
     HYPER = auto()  # it belongs to the prior, and the M-step sets it from the others
 
 

@@ -1,18 +1,17 @@
 """A mixture: a law for the weights, times categorical columns, times a component family."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.matrices import cholesky_each
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures import intervals
 from mixmodels.mixtures.categorical import CategoricalColumns
-from mixmodels.mixtures.declarations import Packing, Space, Variables, permute
+from mixmodels.mixtures.declarations import COMPONENT_MATRIX, Packing, Space, Variables, permute
 from mixmodels.mixtures.parts import Block, Family, Objective, Part, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.mixtures.weights import DirichletWeights, log_shares
@@ -20,6 +19,7 @@ from mixmodels.tables.layout import Layout
 
 # The public names of the latents that every mixture has.
 LABELS, MISSING_CELLS, INTERVAL_CELLS = "z", "y_unobserved", "y_interval"
+_WATCHED_COLUMNS = 19  # whose covariances stand for those of a wide table
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Mixture:
     law: DirichletWeights
     family: Family
     inputs: tuple[Hashable, ...] | None = None  # if it is read as a regression on these columns
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the family's own options
 
     @property
     def layout(self) -> Layout:
@@ -160,7 +161,7 @@ class Mixture:
         elif self.integrates(rows):
             self.family.integrate_censored(rows, params, out)
         else:
-            intervals.simulate_density(self.family, rows, params, out)
+            self.family.simulate_density(rows, params, out)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
@@ -168,7 +169,7 @@ class Mixture:
         """The I-step."""
         if not rows.limits.size:
             return self.family.draw_rows(rows, params, latents, rng)
-        intervals.draw_rows(self.family, rows, params, latents, rng)
+        self.family.draw_in_limits(rows, params, latents, rng)
         stats = self.family.statistics(params, latents._replace(codes=rows.codes))
         return stats._replace(loglik=np.full(1, np.nan))
 
@@ -177,17 +178,17 @@ class Mixture:
             part.repair(params)
         return params
 
-    def from_partition(self, stats: Statistics, lean: Array) -> Parameters:
-        """A start from the statistics of completed rows, shrunk so that no group is degenerate."""
-        count = stats.count[:, None]
-        shift = stats.total / np.maximum(count, 1e-12)
-        scatter = stats.scatter - stats.total[:, :, None] * shift[:, None, :]
-        pooled = (scatter.sum(0) + 0.01 * np.eye(shift.shape[1])) / count.sum()
-        cov = (scatter + pooled + 0.01 * np.diag(np.diag(pooled))) / (count[..., None] + 1)
-        params = self.parameters.views(self.parameters.start.copy())
-        params |= self.family.from_moments(stats.center + shift, cov, lean)
-        params["log_weights"] = log_shares(stats.count + 0.5)
-        params["log_levels"] = np.log(stats.level_counts + 0.5)
+    def from_groups(self, filled: Array, codes: Array, labels: Array) -> Parameters:
+        """A start from a partition of completed rows."""
+        params, labels = (
+            self.parameters.views(self.parameters.start.copy()),
+            labels.astype(np.int32),
+        )
+        levels, (rows, columns) = np.full(params["log_levels"].shape, 0.5), np.nonzero(codes >= 0)
+        np.add.at(levels, (codes[rows, columns], labels[rows]), 1.0)
+        params |= self.family.from_groups(filled, labels)
+        params["log_weights"] = log_shares(np.bincount(labels, minlength=self.n_components) + 0.5)
+        params["log_levels"] = np.log(levels)
         self.family.fit_prior(params)
         return self.repair(params)
 
@@ -211,9 +212,7 @@ class Mixture:
         for part in self.parts:
             degenerate |= part.maximise(stats, params, objective)
         if not objective.use_prior and self.n_components > 1:
-            code = objective.covariance
-            needed = self.layout.size + 1 if code[2] == "V" else 2 if "V" in code else 1
-            degenerate |= bool(stats.count.min() < needed - 0.1)
+            degenerate |= bool(stats.count.min() < self.family.fewest_rows(objective) - 0.1)
         return params, degenerate
 
     def log_prior(self, params: Parameters) -> float:
@@ -232,12 +231,7 @@ class Mixture:
         labels = rng.choice(self.n_components, n, p=weights / weights.sum()).astype(np.int32)
         latents = self.new_latents(self.categorical.draw_codes(params, labels, rng))
         latents.labels[:] = labels
-        self.family.draw_extras(params, latents, rng)
-        means, covariances = self.family.row_normals(params, latents)
-        noise = rng.standard_normal(means.shape)
-        for k, root in enumerate(cholesky_each(covariances)):
-            noise[labels == k] = noise[labels == k] @ root.T
-        latents.completed[:] = means + noise
+        self.family.simulate(params, latents, rng)
         return latents
 
     def export(self, params: Parameters, with_prior: bool = True) -> Variables:
@@ -256,8 +250,13 @@ class Mixture:
             for axis in (dims.index(dim) for dim in ("column", "column_") if dim in dims):
                 values = values.compress(anchored, axis - len(dims))
             found |= {} if name in skipped else {name: (dims, values)}
-        if not anchored.all():
+        if "cov" in variables:
             cov = variables["cov"][1]
+        else:
+            some = np.arange(0, len(anchored), -(-len(anchored) // _WATCHED_COLUMNS))
+            cov, anchored = self.family.covariances(params, some), anchored[some]
+            found["cov"] = COMPONENT_MATRIX, cov[..., anchored, :][..., anchored]
+        if not anchored.all():
             sds = np.sqrt(np.einsum("...ii->...i", cov))
             pairs = np.tril(~np.outer(anchored, anchored), -1)
             correlations = (cov / sds[..., None] / sds[..., None, :])[..., pairs]

@@ -7,7 +7,7 @@ covariance. Each `log_prior` is the density in these coordinates, up to a consta
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,7 +16,10 @@ import numpy as np
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import DataError
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.mixtures import intervals
 from mixmodels.mixtures.declarations import Space, Variable, Variables
+from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
@@ -97,13 +100,15 @@ class Part(ABC):
 class Family(Part):
     """The distribution of a component's numeric columns: normal, given the row's `latents`.
 
-    Its public variables include `mu` and `cov`.
+    Its public variables include `mu`, and `cov` unless it `is_low_rank` and the table is wide.
     """
 
     graph: ClassVar[str]  # "module:function" of its PyMC terms; see `models.graph`
     latents: ClassVar[tuple[Variable, ...]] = ()  # a row's own, which `Latents.extras` holds
     summarised: ClassVar[tuple[str, ...]] = ()  # what `summary` shows beside means and sds
     covariance_codes: ClassVar[tuple[str, ...]] = ("VVV",)
+    settings: ClassVar[tuple[str, ...]] = ()  # the options of its own, which `from_prior` takes
+    is_low_rank = False  # whether it forms no matrix of columns by columns, so no driver may
     default_tol = 1e-10
     most_sweeps_per_draw = 1  # what `sample` makes by default, on a small table
     max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
@@ -114,12 +119,24 @@ class Family(Part):
     run_chain: Callable[..., None] | None = None
 
     @classmethod
-    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         return cls(layout, n_components)
 
-    @abstractmethod
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
         """Components with these means and covariances, and skewed to the side of `lean`."""
+        raise NotImplementedError
+
+    def from_groups(self, filled: Array, labels: Array) -> Parameters:
+        """A start from completed rows, shrunk so that no group is degenerate."""
+        members = labels == np.arange(self.n_components)[:, None]
+        count = members.sum(1)[:, None]
+        means = members @ filled / np.maximum(count, 1)
+        scatter = labelled_statistics(
+            filled, np.zeros((len(labels), 0), np.int32), labels, means, 0
+        ).scatter
+        pooled = (scatter.sum(0) + 0.01 * np.eye(self.layout.size)) / count.sum()
+        cov = (scatter + pooled + 0.01 * np.diag(np.diag(pooled))) / (count[..., None] + 1)
+        return self.from_moments(means, cov, lean=members @ (filled - means[labels]) ** 3)
 
     @abstractmethod
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
@@ -140,8 +157,25 @@ class Family(Part):
         """Exact densities, responsibilities and conditional means."""
 
     @abstractmethod
-    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
-        """Given the latents: each row's mean (n, p), and each component's covariance."""
+    def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
+        """Draw new rows' latents and cells, given their labels."""
+
+    def covariances(self, params: Parameters, columns: Array) -> Array:
+        """(..., K, columns, columns), in the data's units."""
+        return self.export(params)["cov"][1][..., columns[:, None], columns]
+
+    def variances(self, params: Parameters) -> Array:
+        return np.einsum("...ii->...i", self.export(params)["cov"][1])
+
+    def fewest_rows(self, objective: Objective) -> int:
+        """Below which a component's maximum likelihood estimate is degenerate."""
+        code = objective.covariance
+        return self.layout.size + 1 if code[2] == "V" else 2 if "V" in code else 1
+
+    @property
+    def component_cost(self) -> float:
+        """Roughly the arithmetic for drawing one component's parameters."""
+        return 20 * self.layout.size**3 + 3e4
 
     def row_cost(self, exact: bool) -> float:
         """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
@@ -156,8 +190,34 @@ class Family(Part):
         """`expect` and `predict` at once, for rows whose intervals each have one limit."""
         raise NotImplementedError
 
-    def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
-        """Draw `latents.extras` from their prior, given the labels."""
+    def draw_in_limits(
+        self,
+        rows: Rows,
+        params: Parameters,
+        latents: Latents,
+        rng: np.random.Generator,
+        out: Conditionals = NO_CONDITIONALS,
+    ) -> None:
+        """Update the latents of rows that have interval cells."""
+        both = latents.completed, latents.extras
+        state = np.hstack(both) if latents.extras.size else latents.completed
+        joint = intervals.joint(rows, params, *self.as_normal(params), self.latent_limits)
+        intervals.draw_rows(*joint, latents.labels, state, rng, out)
+        if latents.extras.size:
+            latents.completed[:], latents.extras[:] = np.hsplit(state, [len(rows.order)])
+
+    def simulate_density(self, rows: Rows, params: Parameters, out: Predictions) -> None:
+        """Log densities and responsibilities of rows that have interval cells."""
+        joint = intervals.joint(rows, params, *self.as_normal(params), self.latent_limits)
+        intervals.simulate_density(*joint, out)
+
+    def outlier_weights(self, rows: Rows, params: Parameters, out: Predictions) -> Array:
+        """How much each row counts towards its component's mean. `out` is scratch."""
+        return np.ones(len(rows.values))
+
+    def leap(self, params: Parameters, stepped: Parameters) -> Parameters:
+        """Bolder values for the parameters in `Space.OWN`, which an EM step took to `stepped`."""
+        return {}
 
     def fit_prior(self, params: Parameters) -> None:
         """Set the hyperparameters to suit the other parameters."""
@@ -183,4 +243,7 @@ class Family(Part):
 
     def caveat(self, params: Parameters) -> str | None:
         """What the user should know about an estimate that is otherwise sound."""
+        return None
+
+    def posterior_caveat(self, draws: Sequence[Parameters]) -> str | None:
         return None

@@ -6,6 +6,8 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.mixtures.declarations import Space
 from mixmodels.mixtures.mixture import Mixture
 
+_KEPT = Space.HYPER, Space.OWN
+
 
 def to_roots(mixture: Mixture, params: Parameters) -> Array:
     pieces = []
@@ -13,16 +15,18 @@ def to_roots(mixture: Mixture, params: Parameters) -> Array:
         value = params[each.name]
         if each.space is Space.LOGS:
             value = np.exp(value / 2)
+        elif each.space is Space.POSITIVE:
+            value = np.sqrt(value)
         elif each.space is Space.MATRIX:
             # Unlike a Cholesky factor, the symmetric root does not depend on the columns' order.
             variances, axes = np.linalg.eigh(value)
             value = axes * np.sqrt(np.abs(variances))[..., None, :] @ axes.swapaxes(-1, -2)
-        pieces.append(value.ravel() * (each.space is not Space.HYPER))
+        pieces.append(value.ravel() * (each.space not in _KEPT))
     return np.concatenate(pieces)
 
 
 def from_roots(mixture: Mixture, vector: Array, like: Parameters) -> Parameters:
-    """Hyperparameters are taken from `like`, as the next M-step sets them."""
+    """Those that the vector lacks are taken from `like`."""
     params = mixture.parameters.views(vector)
     for each in mixture.parameters.variables:
         root = params[each.name]
@@ -30,6 +34,8 @@ def from_roots(mixture: Mixture, vector: Array, like: Parameters) -> Parameters:
             params[each.name] = np.log(np.maximum(root**2, 1e-12))
         elif each.space is Space.MATRIX:
             params[each.name] = root @ root.swapaxes(-1, -2)
-        elif each.space is Space.HYPER:
+        elif each.space is Space.POSITIVE:
+            params[each.name] = root**2
+        elif each.space in _KEPT:
             params[each.name] = like[each.name]
     return mixture.repair(params)

@@ -240,3 +240,114 @@ def skew_normal_mixture(
     options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
     options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(data, "skew_normal_mixture", n_components=n_components, **options)
+
+
+def student_t_mixture(
+    data: Data,
+    *,
+    n_components: int,
+    nu: float | None = None,
+    columns: Columns = None,
+    categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
+    prior: HierarchicalPrior | NormalInverseWishartPrior | StickBreakingPrior | None = None,
+) -> pm.Model:
+    """The mixture of multivariate t components of Peel and McLachlan (2000), for outliers.
+
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    n_components : int
+        With a `StickBreakingPrior`, the cap on their number, which the sampler finds.
+    nu : float, optional
+        Fixed degrees of freedom, above 2. By default each component's are learned.
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    prior : HierarchicalPrior, NormalInverseWishartPrior or StickBreakingPrior, optional
+        What it says of covariances holds for `scale`.
+
+    Returns
+    -------
+    pm.Model
+        It adds `nu`, the matrix `scale`, and the rows' gamma `outlier_weights`. `cov` follows.
+
+    Examples
+    --------
+    >>> model = mm.student_t_mixture(mm.datasets.load("faithful"), n_components=2)
+    >>> model.named_vars_to_dims["nu"]
+    ('component',)
+    """
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
+    return build_model(data, "student_t_mixture", n_components=n_components, nu=nu, **options)
+
+
+def factor_mixture(
+    data: Data,
+    *,
+    n_components: int,
+    n_factors: int | None = None,
+    columns: Columns = None,
+    categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
+    prior: HierarchicalPrior | StickBreakingPrior | None = None,
+) -> pm.Model:
+    """The mixture of factor analysers of Ghahramani and Hinton (1996), for wide tables.
+
+    Parameters
+    ----------
+    data : table
+        A DataFrame or Series of pandas or Polars, a NumPy or masked array (1-D is one column),
+        or an xarray DataArray. NaN is a missing cell.
+    n_components : int
+        With a `StickBreakingPrior`, the cap on their number, which the sampler finds.
+    n_factors : int, optional
+        By default there are half as many as columns, up to 12, and the prior shrinks those that
+        are not needed. Maximum likelihood uses them all: choose its rank with `mm.select`.
+    columns : label or list, optional
+        The numeric columns to model. Default: all. The others are carried through.
+    categorical : label or list, optional
+        Columns of levels to model too, as independent of the rest within a component.
+    ordinal : label, list or mapping, optional
+        Ordered or two-valued columns. A mapping gives each one's levels in order, as in
+        `{"size": ["S", "M", "L"]}`. Numbers and ordered Categoricals bring their own.
+    nominal : label or list, optional
+        Unordered columns, correlated with the others within a component.
+    censored : mapping or list, optional
+        From columns to (lower, upper), each a number, a column's name or None. A value at or past
+        a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    prior : HierarchicalPrior or StickBreakingPrior, optional
+        Its `variance`, `df`, `scale_df` and `min_variance` are those of `noise`.
+
+    Returns
+    -------
+    pm.Model
+        It adds `loadings`, `noise` and the rows' `factors`. `cov` follows, up to 40 columns.
+
+    Examples
+    --------
+    >>> model = mm.factor_mixture(mm.datasets.load("iris"), n_components=2, n_factors=1)
+    >>> model.named_vars_to_dims["loadings"]
+    ('component', 'column', 'factor')
+    """
+    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
+    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
+    return build_model(
+        data, "factor_mixture", n_components=n_components, n_factors=n_factors, **options
+    )

@@ -2,7 +2,8 @@
 
 A family's `graph` names a function (family, model) that adds its own variables, after the shared
 ones. It returns a function (labels, whether the rows are new ones, which need latents of their
-own) that gives the rows' means, and the components' covariances.
+own) that gives the rows' means, the components' covariances (or variances, if the cells are
+independent), and a factor on each row's standard deviations.
 """
 
 from pkgutil import resolve_name
@@ -16,7 +17,7 @@ from mixmodels.mixtures.declarations import COMPONENT_COLUMN
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.models.discrete_distributions import categorical_cells, simplex, weights_of
 from mixmodels.models.matrix_distributions import inverse_wisharts, wishart
-from mixmodels.models.row_distributions import add_cells, normal_rows
+from mixmodels.models.row_distributions import Normals, add_cells
 from mixmodels.results.gaps import Gaps
 
 
@@ -45,15 +46,15 @@ def add_variables(model: Any, gaps: Gaps) -> None:
     row_weights, new_weights = weights_of(mixture.law, gaps)
     if isinstance(mixture.family, InverseWishartFamily):
         _add_shared_priors(mixture.family)
-    means, matrices = resolve_name(mixture.family.graph)(mixture.family, model)
+    normals = resolve_name(mixture.family.graph)(mixture.family, model)
     z = pm.Categorical(LABELS, row_weights, dims="row")
     for column, names in mixture.categorical.features.items():
         counts = np.tile(mixture.law.prior.level_counts[column.span], (mixture.n_components, 1))
         probs = simplex(names.probs, counts, ("component", names.dimension))
         categorical_cells(names, codes[:, column.at] - column.first_code, probs, z)
-    table = add_cells(means(z, False), matrices, z, gaps)
+    table = add_cells(Normals.of(normals(z, False), z, shape[0]), gaps)
     new_z = pm.Categorical.dist(new_weights, shape=shape[0])
-    replicate = normal_rows(means(new_z, True), matrices, new_z, shape)
+    replicate = Normals.of(normals(new_z, True), new_z, shape[0]).draw(shape)
     for name, variable in (("y_completed", table), ("y_replicate", replicate)):
         variable.name = name
         model.add_named_variable(variable, dims=("row", "column"))

@@ -7,7 +7,7 @@ adds only its limits, and a random draw of it takes each cell from its own trunc
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,9 +20,46 @@ from mixmodels.models.matrix_distributions import invert_lower, log_diagonal
 from mixmodels.results.gaps import Gaps
 
 
-def normal_rows(means: Any, cov: Any, labels: Any, shape: tuple[int, ...]) -> Any:
-    noise = pm.Normal.dist(shape=shape)
-    return means + (pt.linalg.cholesky(cov)[labels] * noise[:, None, :]).sum(-1)
+class Normals(NamedTuple):
+    """Each row's distribution, given its label and latents."""
+
+    means: Any  # (n, p)
+    cov: Any  # (K, p, p), or (K, p) if it is diagonal
+    spreads: Any  # (n,) factors on the standard deviations
+    labels: Any
+
+    @classmethod
+    def of(cls, moments: tuple[Any, Any, Any], labels: Any, n_rows: int) -> "Normals":
+        means, cov, spreads = moments
+        return cls(means, cov, spreads * pt.as_tensor(np.ones(n_rows)), labels)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.cov.ndim == 2
+
+    @property
+    def signature(self) -> str:
+        return f"(n,p),(k,p{'' if self.is_diagonal else ',p'}),(n),(n)"
+
+    def take(self, rows: Array) -> "Normals":
+        return Normals(self.means[rows], self.cov, self.spreads[rows], self.labels[rows])
+
+    def draw(self, shape: tuple[int, ...]) -> Any:
+        noise = pm.Normal.dist(shape=shape) * self.spreads[:, None]
+        if self.is_diagonal:
+            return self.means + pt.sqrt(self.cov)[self.labels] * noise
+        return self.means + (pt.linalg.cholesky(self.cov)[self.labels] * noise[:, None, :]).sum(-1)
+
+    def logp(self, table: Any, p: int) -> Any:
+        errors = (table - self.means) / self.spreads[:, None]
+        if self.is_diagonal:
+            whitened, logs = errors / pt.sqrt(self.cov)[self.labels], pt.log(self.cov) / 2
+        else:
+            roots = pt.linalg.cholesky(self.cov)
+            whitened = (invert_lower(roots, p)[self.labels] * errors[:, None, :]).sum(-1)
+            logs = log_diagonal(roots)
+        logp = -(whitened**2).sum(-1) / 2 - logs.sum(-1)[self.labels] - p * pt.log(self.spreads)
+        return (logp - p / 2 * np.log(2 * np.pi)).sum()
 
 
 def _with_cells(table: Any, where: Array, cells: Any) -> Any:
@@ -61,15 +98,17 @@ class LimitsTransform(Transform):
         return self.origin + self.unit * np.exp(value - self.both * np.logaddexp(0.0, value))
 
 
-def _draw_in_limits(means: Any, cov: Any, labels: Any, size: Any, *, gaps: Gaps) -> Any:
+def _draw_in_limits(
+    means: Any, cov: Any, spreads: Any, labels: Any, size: Any, *, gaps: Gaps
+) -> Any:
     rows, columns = np.nonzero(gaps.cells.in_interval)
-    sds = pt.sqrt(cov[labels[rows], columns, columns])
+    sds = spreads[rows] * pt.sqrt(cov[labels[rows], *[columns] * (cov.ndim - 1)])
     return pm.TruncatedNormal.dist(
         means[rows, columns], sds, lower=gaps.limits[:, 0], upper=gaps.limits[:, 1]
     )
 
 
-def _add_intervals(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
+def _add_intervals(normals: Normals, gaps: Gaps) -> Any:
     limits, units = gaps.limits, gaps.scale[gaps.latents[INTERVAL_CELLS][1]]
     transform = LimitsTransform(limits, units)
     pm.modelcontext(None).add_coord("interval_cell", range(len(limits)))
@@ -77,13 +116,13 @@ def _add_intervals(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
     lower, upper = limits[:, 0] - 1e-9 * units, limits[:, 1] + 1e-9 * units
     return pm.CustomDist(
         INTERVAL_CELLS,
-        *(means, cov, labels),
+        *normals,
         dist=partial(_draw_in_limits, gaps=gaps),
         logp=lambda value, *_: (
             0.0 * value.sum() + pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
         ),
         support_point=lambda *_: pt.as_tensor(transform.backward_array(np.zeros(len(limits)))),
-        signature="(n,p),(k,p,p),(n)->(i)",
+        signature=f"{normals.signature}->(i)",
         class_name="IntervalCells",
         default_transform=transform,
         dims="interval_cell",
@@ -91,12 +130,14 @@ def _add_intervals(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
 
 
 def _draw_unobserved(
-    means: Any, cov: Any, labels: Any, known: Any, size: Any, *, missing: Array
+    means: Any, cov: Any, spreads: Any, labels: Any, known: Any, size: Any, *, missing: Array
 ) -> Any:
     """Draw whole rows, then correct them by regression on their error at the `known` cells."""
     rows = np.flatnonzero(missing.any(1))
-    seen, own = ~missing[rows], cov[labels[rows]]
-    free = normal_rows(means[rows], cov, labels[rows], seen.shape)
+    seen, normals = ~missing[rows], Normals(means, cov, spreads, labels).take(rows)
+    free, own = normals.draw(seen.shape), cov[normals.labels]
+    if normals.is_diagonal:
+        return free[np.nonzero(~seen)]
     padded = own * (seen[:, :, None] & seen[:, None, :]) + np.eye(seen.shape[1]) * ~seen[:, None, :]
     whitener = invert_lower(pt.linalg.cholesky(padded), seen.shape[1])
     error = (whitener * ((known[rows] - free) * seen)[:, None, :]).sum(-1)
@@ -104,33 +145,29 @@ def _draw_unobserved(
     return (free + (own * pull[:, None, :]).sum(-1))[np.nonzero(~seen)]
 
 
-def _draw_observed(means: Any, cov: Any, labels: Any, table: Any, size: Any, *, seen: Array) -> Any:
-    return normal_rows(means, cov, labels, seen.shape)[np.nonzero(seen)]
+def _draw_observed(*inputs: Any, seen: Array) -> Any:
+    return Normals(*inputs[:4]).draw(seen.shape)[np.nonzero(seen)]
 
 
-def _joint_logp(value: Any, means: Any, cov: Any, labels: Any, table: Any, *, seen: Array) -> Any:
-    p, roots = seen.shape[1], pt.linalg.cholesky(cov)
-    errors = _with_cells(table, seen, value) - means
-    whitened = (invert_lower(roots, p)[labels] * errors[:, None, :]).sum(-1)
-    logp = -(whitened**2).sum(-1) / 2 - log_diagonal(roots).sum(-1)[labels]
-    return (logp - p / 2 * np.log(2 * np.pi)).sum()
+def _joint_logp(value: Any, *inputs: Any, seen: Array) -> Any:
+    return Normals(*inputs[:4]).logp(_with_cells(inputs[4], seen, value), seen.shape[1])
 
 
-def add_cells(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
+def add_cells(normals: Normals, gaps: Gaps) -> Any:
     """Add the table's latent and observed cells, and return the completed table."""
     model, seen, inside = pm.modelcontext(None), ~gaps.missing, gaps.cells.in_interval
     table, missing = pt.as_tensor(np.nan_to_num(gaps.numbers)), gaps.missing & ~inside
     if inside.any():
-        table = _with_cells(table, inside, _add_intervals(means, cov, labels, gaps))
+        table = _with_cells(table, inside, _add_intervals(normals, gaps))
     if missing.any():
         model.add_coord("missing_cell", range(missing.sum()))
         unobserved = pm.CustomDist(
             MISSING_CELLS,
-            *(means, cov, labels, table),
+            *(*normals, table),
             dist=partial(_draw_unobserved, missing=missing),
             logp=lambda value, *_: 0.0 * value.sum(),
             support_point=lambda rv, size, means, *_: means[np.nonzero(missing)],
-            signature="(n,p),(k,p,p),(n),(n,p)->(m)",
+            signature=f"{normals.signature},(n,p)->(m)",
             class_name="MissingCells",
             dims="missing_cell",
         )
@@ -138,10 +175,10 @@ def add_cells(means: Any, cov: Any, labels: Any, gaps: Gaps) -> Any:
     model.add_coord("observed_cell", length=int(seen.sum()))
     pm.CustomDist(
         "y_observed",
-        *(means, cov, labels, table),
+        *(*normals, table),
         dist=partial(_draw_observed, seen=seen),
         logp=partial(_joint_logp, seen=seen),
-        signature="(n,p),(k,p,p),(n),(n,p)->(o)",
+        signature=f"{normals.signature},(n,p)->(o)",
         class_name="ObservedCells",
         observed=gaps.numbers[seen],
         dims="observed_cell",

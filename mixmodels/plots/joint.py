@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
-from mixmodels.arrays import Array, Seed
+from mixmodels.arrays import Array, Parameters, Seed
 from mixmodels.errors import DataError
 from mixmodels.plots.grids import (
     axis_columns,
@@ -80,12 +80,17 @@ class _Panels:
         ax.contour(across, up, heights, np.unique(levels), colors=MODEL, linewidths=(0.6, 0.9, 1.3))
 
     @cached_property
-    def _components(self) -> list[tuple[float, Array, Array]]:
-        """Weights, means and covariances. Draws count by weight: an empty one is just the prior."""
+    def _draws(self) -> Parameters:
         draws = self.fit.some_draws(200, aligned=True)
-        weights = np.array([self.fit.mixture.weights(params) for params in draws])
-        exported = [self.fit.mixture.export(params) for params in draws]
-        mu, cov = (np.array([each[name][1] for each in exported]) for name in ("mu", "cov"))
+        return {name: np.array([each[name] for each in draws]) for name in draws[0]}
+
+    def _components(self, pair: Array) -> list[tuple[float, Array, Array]]:
+        """Weights, means and covariances. Draws count by weight: an empty one is just the prior."""
+        mixture, weights = self.fit.mixture, self.fit.mixture.weights(self._draws)
+        mu, cov = (
+            mixture.export(self._draws)["mu"][1][..., pair],
+            mixture.family.covariances(self._draws, pair),
+        )
         return [
             (own.mean(), np.average(mu[:, k], 0, own), np.average(cov[:, k], 0, own))
             for k, own in enumerate(weights.T)
@@ -95,9 +100,8 @@ class _Panels:
     def ellipses(self, ax: Axes, x: Numeric, y: Numeric) -> None:
         angles = np.linspace(0, 2 * np.pi, 100)
         circle = _ELLIPSE_RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
-        pair = [x.at, y.at]
-        for weight, mu, cov in self._components:
-            outline = mu[pair] + circle @ np.linalg.cholesky(cov[np.ix_(pair, pair)]).T
+        for weight, mu, cov in self._components(np.array([x.at, y.at])):
+            outline = mu + circle @ np.linalg.cholesky(cov).T
             ax.add_patch(Polygon(outline, fill=False, edgecolor=MODEL, linewidth=1.8 * weight**0.5))
 
     def histogram(self, ax: Axes, x: Numeric, curve: bool) -> None:

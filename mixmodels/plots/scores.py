@@ -34,6 +34,9 @@ def criterion(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """
     table, name, ax = selection.table, selection.criterion, axes_for(ax, (7, 4.5))
     table = table.assign(score=table[name].mask(table["degenerate"]))
+    if "n_factors" in table:
+        ranks = table["n_factors"].map("{:.0f} factors".format, na_action="ignore")
+        table = table.assign(covariance=ranks.where(ranks.notna(), table["covariance"]))
     several = table["model"].nunique() > 1
     # The table lists the best first, and so does the legend.
     lines = table.groupby(["model", "covariance"], sort=False)

@@ -9,6 +9,7 @@ import numpy as np
 from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.em import Climb, Optimum
 from mixmodels.kernels.records import Rows
+from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.results.fit import Fit
 from mixmodels.results.unseen import with_doubt
@@ -41,13 +42,18 @@ class Estimate(Fit):
     @property
     def params(self) -> "xr.Dataset":
         """`weights`, `mu`, `cov` and the model's own parameters, in the data's units."""
-        import xarray as xr
+        from mixmodels.results.lazy import computed_when_read
 
-        mixture = self._fitted.mixture
-        variables = mixture.export(self._optimum.params, self._optimum.objective.use_prior)
-        used = {dim for dims, _ in variables.values() for dim in dims}
-        coords = {dim: list(labels) for dim, labels in mixture.coordinates.items() if dim in used}
-        return xr.Dataset(variables, coords).copy(deep=True)
+        variables, mixture = self._variables(), self._fitted.mixture
+        if "cov" not in variables:
+            p = mixture.layout.size
+            compute = partial(mixture.family.covariances, self._optimum.params, np.arange(p))
+            variables["cov"] = (
+                COMPONENT_MATRIX,
+                computed_when_read(compute, (self.n_components, p, p)),
+            )
+            variables.coords["column_"] = list(mixture.coordinates["column_"])
+        return variables
 
     @property
     def loglik(self) -> float:
@@ -123,7 +129,13 @@ class Estimate(Fit):
         return with_doubt(self._fitted, params, refits, rng)
 
     def _variables(self) -> "xr.Dataset":
-        return self.params
+        import xarray as xr
+
+        mixture = self._fitted.mixture
+        variables = mixture.export(self._optimum.params, self._optimum.objective.use_prior)
+        used = {dim for dims, _ in variables.values() for dim in dims}
+        coords = {dim: list(labels) for dim, labels in mixture.coordinates.items() if dim in used}
+        return xr.Dataset(variables, coords).copy(deep=True)
 
     def _headline(self) -> list[str]:
         state = "converged" if self.converged else "not converged"

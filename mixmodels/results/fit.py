@@ -14,12 +14,14 @@ import pandas as pd
 
 from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed
 from mixmodels.errors import DataWarning, check_count
+from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 from mixmodels.results import regression
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.imputations import Imputations, draw_imputations
 from mixmodels.results.predictor import as_classes, find_fills, for_each_table
 from mixmodels.tables.kinds import Column, Constant
 from mixmodels.tables.layout import Bounds
+from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
@@ -246,6 +248,68 @@ class Fit(ABC):
         rows = self._rows(data)
         return for_each_table(rows, self._fitted.predictor(rows, density=True).log_density)
 
+    def outlier_weights(self, data: Data | None = None) -> Any:
+        """How much each row counts towards its component's mean, given its observed cells.
+
+        Under `student_t_mixture` they average 1, and an outlier's is near 0. Other models give 1.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+
+        Returns
+        -------
+        Series or array, (rows,)
+
+        Examples
+        --------
+        >>> data = mm.datasets.load("airquality")
+        >>> fit = mm.fit_em(mm.specify(data, "student_t_mixture", n_components=1))
+        >>> int(fit.outlier_weights().idxmin()) == int(data["Ozone"].idxmax())
+        True
+        """
+        rows = self._rows(data)
+        return for_each_table(rows, self._fitted.predictor(rows).outlier_weights)
+
+    def covariances(self, columns: Columns = None) -> "xr.DataArray":
+        """`cov` among some columns. The draws of a wide `factor_mixture` do not hold it.
+
+        Parameters
+        ----------
+        columns : label or list, optional
+            Default: all the numeric ones.
+
+        Returns
+        -------
+        xarray.DataArray
+            (component, column, column_), after (chain, draw) for a posterior.
+
+        Examples
+        --------
+        >>> model = mm.specify(mm.datasets.load("iris"), "factor_mixture", n_components=1)
+        >>> mm.fit_em(model).covariances(["sepal_length", "petal_length"]).shape
+        (1, 2, 2)
+        """
+        import xarray as xr
+
+        fitted, layout = self._fitted, self._fitted.mixture.layout
+        chosen = (
+            layout.numeric
+            if columns is None
+            else layout.numeric_named(as_labels(columns), "columns=")
+        )
+        places = np.concatenate([np.arange(layout.size)[each.span] for each in chosen])
+        cov, names = (
+            fitted.mixture.family.covariances(fitted.aligned.params, places),
+            [layout.names[j] for j in places],
+        )
+        labels = [*map(np.arange, cov.shape[:3]), names, names]
+        found = xr.DataArray(
+            cov, list(zip(("chain", "draw", *COMPONENT_MATRIX), labels, strict=True)), name="cov"
+        )
+        return found.isel(chain=0, draw=0, drop=True) if fitted.optimum else found
+
     def simulate(self, n: int, random_seed: Seed = None) -> Any:
         """Draw new complete rows of the modelled columns.
 
@@ -350,7 +414,8 @@ class Fit(ABC):
         >>> fit.summary()["mean", "Wind"].round(2).tolist()
         [9.96]
         """
-        variables, mixture = self._variables(), self._fitted.mixture
+        mixture, variables = self._fitted.mixture, self._variables()
+        variables = variables[["weights", "mu", *mixture.family.summarised]]
         variables = variables.mean({"chain", "draw"} & set(variables.dims))
         weights = variables["weights"].to_pandas()
         parts = (
@@ -359,8 +424,12 @@ class Fit(ABC):
             else {"weight": weights.to_frame("")}
         )
         parts["mean"] = variables["mu"].to_pandas()
-        parts["sd"] = parts["mean"] * 0 + np.sqrt(np.einsum("kii->ki", variables["cov"]))
-        parts |= {name: variables[name].to_pandas() for name in mixture.family.summarised}
+        parts["sd"] = parts["mean"] * 0 + np.sqrt(
+            mixture.family.variances(self._fitted.aligned.params).mean((0, 1))
+        )
+        for name in mixture.family.summarised:
+            own = variables[name].to_pandas()
+            parts[name] = own if own.ndim == 2 else own.to_frame("")
         table = pd.concat(parts, axis=1, names=[None, None])
         usual = (self._fitted.aligned.counts > 0).mean((0, 1)) > 0.5
         return table[usual] if mixture.law.is_capped and not self._fitted.optimum else table

@@ -49,7 +49,8 @@ def _renamed(group: "xr.Dataset", column_dim: str) -> "xr.Dataset":
 def new_posterior(fitted: Fitted) -> "Posterior":
     """For draws just made, of which the user may have to be warned."""
     posterior = Posterior(fitted)
-    if message := fitted.mixture.law.caveat(posterior.n_occupied):
+    own = fitted.mixture.family.posterior_caveat(fitted.some_draws(20))
+    for message in filter(None, (fitted.mixture.law.caveat(posterior.n_occupied), own)):
         warnings.warn(message, FitWarning, stacklevel=3)
     return posterior
 

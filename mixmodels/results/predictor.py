@@ -15,6 +15,7 @@ from mixmodels.inference.threads import map_threads
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Column
 from mixmodels.tables.layout import Layout, Places
+from mixmodels.tables.patterns import group_rows
 from mixmodels.tables.table import Fills, Table
 
 
@@ -102,6 +103,18 @@ class Predictor:
             )
             mean = np.logaddexp(one + np.log(share), two + np.log1p(-share))
             return mean + self.layout.log_jacobian(cells)
+
+        return table.per_row(self.per_row(table, answer))
+
+    def outlier_weights(self, table: Table, number: int = 0) -> Any:
+        def answer(cells: Cells) -> Array:
+            (rows, order), family = group_rows(cells), self.mixture.family
+            out = self.mixture.new_predictions(len(order))
+            total = sum(
+                (family.outlier_weights(rows, params, out) for params in self.draws),
+                np.zeros(len(order)),
+            )
+            return total[order.argsort()] / len(self.draws)
 
         return table.per_row(self.per_row(table, answer))
 

@@ -53,6 +53,7 @@ def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
         "n_components": mixture.n_components,
         "prior": {"kind": type(mixture.prior).__name__, "fields": asdict(mixture.prior)},
         "inputs": to_plain(list(mixture.inputs or ())),
+        "settings": dict(mixture.settings),
         "n_rows": dataset.n_rows,
         "log_jacobian": dataset.log_jacobian,
         "table": packer.pack_table(dataset.table),
@@ -69,7 +70,9 @@ def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
     prior, inputs = kind(**saved["prior"]["fields"]), from_plain(saved["inputs"])
     dataset = replace(Dataset.in_memory(table, layout), n_rows=saved["n_rows"])
     vars(dataset)["log_jacobian"] = saved["log_jacobian"]  # a Dask table cannot give it again
-    mixture = build_mixture(name, layout, saved["n_components"], prior, inputs)
+    mixture = build_mixture(
+        name, layout, saved["n_components"], prior, inputs, **saved.get("settings", {})
+    )
     return Specification(mixture, dataset, saved.get("posterior", {}).get("extended", False))
 
 

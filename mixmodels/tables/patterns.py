@@ -58,7 +58,8 @@ def group_rows(cells: Cells) -> tuple[Rows, Array]:
 
 def missing_mask(rows: Rows) -> Array:
     """Which cells are not measured, in the model's order of columns."""
-    patterns = np.argsort(rows.columns, axis=1) >= rows.values.shape[1] - rows.n_missing[:, None]
+    patterns, c = np.empty(rows.columns.shape, bool), rows.values.shape[1]
+    np.put_along_axis(patterns, rows.columns, np.arange(c) >= c - rows.n_missing[:, None], 1)
     missing = np.repeat(patterns, np.diff(rows.starts), axis=0)
     if not rows.limits.size:
         return missing

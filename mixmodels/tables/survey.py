@@ -41,7 +41,7 @@ from mixmodels.tables.limit_text import grouping_marks
 from mixmodels.tables.options import Columns, Declared, column_positions, declared_kinds
 from mixmodels.tables.sampling import sample_of
 
-MAX_COLUMNS = 1000
+MAX_COLUMNS = 10_000
 MAX_NOMINAL_LEVELS = 100
 _FEWEST_DERIVED = 10
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too

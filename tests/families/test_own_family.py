@@ -66,7 +66,7 @@ class ShiftedFamily(Family):
         latents.labels[:] = (shares.cumsum(1)[:, :-1] < rng.random((len(shares), 1))).sum(1)
         own = np.take_along_axis(mean, latents.labels[:, None], 1)
         latents.extras[:] = rng.normal(own, np.sqrt(variance))
-        drawn = rng.normal(self.row_normals(params, latents)[0], NOISE)
+        drawn = rng.normal(params["level"][latents.labels] + latents.extras, NOISE)
         latents.completed[:] = np.where(missing_mask(rows), drawn, rows.values)
         return self.statistics(params, latents._replace(codes=rows.codes))
 
@@ -77,12 +77,9 @@ class ShiftedFamily(Family):
         )
         return found._replace(loglik=np.full(1, np.nan))
 
-    def row_normals(self, params, latents):
-        noise = np.tile(NOISE**2 * np.eye(self.layout.size), (self.n_components, 1, 1))
-        return params["level"][latents.labels] + latents.extras, noise
-
-    def draw_extras(self, params, latents, rng):
+    def simulate(self, params, latents, rng):
         latents.extras[:] = rng.normal(0, SHIFT, latents.extras.shape)
+        latents.completed[:] = rng.normal(params["level"][latents.labels] + latents.extras, NOISE)
 
     def _conditional(self, found, prior_weight):
         weight = found.count[:, None] + prior_weight
@@ -118,12 +115,13 @@ def pymc_rows(family, model):
     level = pm.Normal("level", center, PRIOR * scale, dims=COMPONENT_COLUMN)
     shift = pm.Normal("shift", 0, SHIFT, dims="row")
 
-    def means(labels, new):
-        own = pm.Normal.dist(0, SHIFT, shape=len(model.coords["row"])) if new else shift
-        return level[labels] + own[:, None] * scale
+    noise = pm.math.constant(np.tile((NOISE * scale) ** 2, (family.n_components, 1)))
 
-    noise = np.tile(np.diag((NOISE * scale) ** 2), (family.n_components, 1, 1))
-    return means, pm.math.constant(noise)
+    def normals(labels, new):
+        own = pm.Normal.dist(0, SHIFT, shape=len(model.coords["row"])) if new else shift
+        return level[labels] + own[:, None] * scale, noise, 1.0
+
+    return normals
 
 
 @pytest.fixture(autouse=True)

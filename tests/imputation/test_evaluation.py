@@ -25,12 +25,14 @@ def test_scores_are_those_that_theory_gives():
     pd.testing.assert_frame_equal(table, before)
     assert list(scores) == ["n_missing", "error", "baseline", "skill", "coverage"]
     assert scores["n_missing"].to_dict() == table.isna().sum().to_dict()
-    spread = 4 / np.sqrt(2 * 800)
+    spread = 4 / np.sqrt(2 * 500)
     assert scores.loc["y", ["error", "baseline"]].tolist() == pytest.approx([6, 10], rel=spread)
     np.testing.assert_allclose(scores["skill"], 1 - scores["error"] / scores["baseline"])
     assert -0.05 < scores.loc["alone", "skill"] < 0.01  # a leak would give it skill
-    np.testing.assert_allclose(scores.loc[["job", "flag"], "error"], [0.4, 0.25], atol=0.06)
-    reach = norm.ppf(0.9999) * np.sqrt(0.09 / 800)
+    np.testing.assert_allclose(
+        scores.loc[["job", "flag"], "error"], [0.4, 0.25], atol=4 * np.sqrt(0.24 / 500)
+    )
+    reach = norm.ppf(0.9999) * np.sqrt(0.09 / 500)
     np.testing.assert_allclose(scores.loc[["x", "y", "alone"], "coverage"], 0.9, atol=reach)
     assert scores.loc["job", "coverage"] > 0.9 - reach
     assert scores.attrs["chains_agree"]

@@ -17,6 +17,7 @@ INCOMPLETE = json.loads((REFERENCE / "incomplete_ml.json").read_text())
 FAMILIES = json.loads((REFERENCE / "covariance_families.json").read_text())["fits"]
 IRIS = mm.datasets.load("iris")
 MODELS = ["gaussian_mixture", "cluster_weighted", "class_conditional", "skew_normal_mixture"]
+MODELS += ["student_t_mixture"]
 
 
 def mixed_specification(model):
@@ -109,7 +110,9 @@ def test_constrained_steps_never_fall_with_missing_cells(code):
         assert np.diff(plain_em(specification, Objective(use_prior, code), 30)).min() > -1e-8
 
 
-@pytest.mark.parametrize("model", [*MODELS[:3], pytest.param(MODELS[3], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "model", [*MODELS[:3], *(pytest.param(each, marks=pytest.mark.slow) for each in MODELS[3:])]
+)
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_steps_never_fall_and_end_where_the_gradient_vanishes(model, method):
     specification, objective = mixed_specification(model), Objective(method == "map")

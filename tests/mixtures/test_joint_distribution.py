@@ -31,10 +31,15 @@ def features(case, states):
             found += [states["probs_colour"][draw, k, :2] ** [1, 2]]
         if case.skewed:
             found += [states["skew"][draw, k], np.abs(states["skew"][draw, k])]
+        found += [
+            np.log(states[name][draw, k]) for name in ("noise", "factor_variance") if name in states
+        ]
+        if case.heavy:
+            found += [np.log(states["nu"][draw, k, None] - 2) ** [1, 2]]
     if case.intervals:  # whitened, a row's cells are standard normal
-        means = states[case.names[0]][draw[:, None], z]
-        means += states["skew"][draw[:, None], z] * states["half_normals"] if case.skewed else 0
-        roots = np.linalg.cholesky(states[case.names[1]])[draw[:, None], z]
+        each = [{name: value[i] for name, value in states.items()} for i in draw]
+        means = np.array([case.row_means(state) for state in each])
+        roots = np.linalg.cholesky([case.row_covariances(state) for state in each])
         white = np.linalg.solve(roots, (states["cells"] - means)[..., None])[..., 0]
         found += [white.mean(1), (white**2).mean(1), (white[..., 1:] * white[..., :-1]).mean(1)]
     if "B" in states:
@@ -42,8 +47,9 @@ def features(case, states):
     found += [
         np.log(states[name]) for name in ("delta", "concentration", "class_probs") if name in states
     ]
-    if case.skewed:
-        found += [states["half_normals"][:, :3], (states["half_normals"] ** 2).mean((1, 2))]
+    if case.latent:
+        own = np.log(states[case.latent])[..., None] if case.heavy else states[case.latent]
+        found += [own[:, :3], (own**2).mean((1, 2)), (own[..., 0] * own[..., -1]).mean(1)]
     return np.column_stack([each.reshape(len(draw), -1) for each in found])
 
 
@@ -59,7 +65,7 @@ def successive_draws(case, sweep, count, rng):
     (_, rows, order), latents = source.chunks[0], chain.rows.latents
     seen, back, draws = ~missing_mask(rows), np.argsort(order), []
     latents.labels[:] = state["z"][order]
-    latents.extras[:] = state.get("half_normals", latents.extras)[order]
+    latents.extras[:] = state.get(case.latent, latents.extras).reshape(latents.extras.shape)[order]
     for _ in range(count):
         numbers, levels = case.draw_rows(state, rng)
         latents.completed[:] = ((numbers - layout.center) / layout.scale)[order]
@@ -74,7 +80,7 @@ def successive_draws(case, sweep, count, rng):
         latents.codes[:] = rows.codes
         sweep(chain)
         state = {name: value.copy() for name, (_, value) in mixture.export(chain.params).items()}
-        state |= {"z": latents.labels[back], "half_normals": latents.extras[back]}
+        state |= {"z": latents.labels[back], **mixture.extras.views(latents.extras[back])}
         draws.append(state | {"cells": latents.completed[back] * layout.scale + layout.center})
     return {name: np.array([state[name] for state in draws]) for name in draws[0]}
 
@@ -102,12 +108,24 @@ def run_block(chain, block, stats=None):
     block.update(Sweep(chain.params, chain.flat, stats, latents, chain.rng))
 
 
-@pytest.mark.parametrize("name", CASES)
+def slow_unless(is_quick, names):
+    return [
+        name if is_quick(name) else pytest.param(name, marks=pytest.mark.slow) for name in names
+    ]
+
+
+@pytest.mark.parametrize("name", slow_unless(lambda name: "factors" not in name, CASES))
 def test_sweep_keeps_the_joint_distribution(name):
     assert largest_score(CASES[name], one_sweep) < 1
 
 
-@pytest.mark.parametrize("name", ["sticks, full scale, floor, category", "skew"])
+@pytest.mark.parametrize(
+    "name",
+    slow_unless(
+        lambda name: "factors" not in name,
+        ["sticks, full scale, floor, category", "skew", "t", "factors"],
+    ),
+)
 def test_metropolis_moves_keep_it_when_they_dominate(name):
     """Gibbs steps would otherwise repair much of the damage that a wrong move does."""
 
@@ -119,15 +137,39 @@ def test_metropolis_moves_keep_it_when_they_dominate(name):
     assert largest_score(CASES[name], sweep, SWEEPS * 2 // 3) < 1
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if "hier" in name else pytest.param(name, marks=pytest.mark.slow)
-        for name in INTERVAL_CASES
-    ],
-)
+@pytest.mark.parametrize("name", slow_unless(lambda name: "hier" in name, INTERVAL_CASES))
 def test_sweep_keeps_it_with_interval_cells(name):
     assert largest_score(INTERVAL_CASES[name], one_sweep) < 1
+
+
+@pytest.mark.slow
+def test_a_wide_tables_sweep_of_factors_keeps_it_with_interval_cells(monkeypatch):
+    monkeypatch.setattr("mixmodels.families.factor.family.intervals.draw_rows", lambda *_: None)
+    assert largest_score(INTERVAL_CASES["factors with intervals"], one_sweep) < 1
+
+
+@pytest.mark.slow
+def test_the_update_of_nu_on_a_cluster_keeps_it():
+    def sweep(chain):
+        stats, none = (
+            chain.rows.draw(chain.params, chain.rng),
+            chain.mixture.new_latents(np.zeros((0, 1))),
+        )
+        for block in chain.mixture.blocks:
+            block.update(Sweep(chain.params, chain.flat, stats, none, chain.rng))
+
+    assert largest_score(CASES["t"], sweep) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "wrong"), [("t", "covariances"), ("factors", "expansion")])
+def test_it_rejects_a_miscount_in_the_other_families(name, wrong):
+    def one_row_too_many(chain):
+        stats = chain.rows.draw(chain.params, chain.rng)
+        for block in chain.mixture.blocks:
+            run_block(chain, block, stats._replace(count=stats.count + (block.name == wrong)))
+
+    assert largest_score(CASES[name], one_row_too_many, SWEEPS // 4) > 1
 
 
 @pytest.mark.slow
@@ -177,7 +219,7 @@ def test_it_rejects_sorting_the_sticks_by_weight():
     assert largest_score(CASES["sticks"], sorted_sweep, SWEEPS // 8) > 1
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if "factors" not in name])
 def test_compiled_chain_makes_the_same_draws_as_the_blocks(name):
     case = replace(CASES[name], floor=1e-9)
     specification, (state,) = case.specification(), case.draw_prior(np.random.default_rng(0), 1)

@@ -1,5 +1,7 @@
 """PyMC's logp and forward sampling, against the models as SciPy writes them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -24,7 +26,7 @@ from tests.generative import (
     z_scores,
 )
 
-FOUR_MODELS = ["hierarchical", "sticks", "classes", "skew"]
+MODELS = ["hierarchical", "sticks", "classes", "skew", "t", "factors", "shrunken factors on sticks"]
 
 
 def as_point(model, values):
@@ -39,7 +41,7 @@ def as_point(model, values):
     return point
 
 
-@pytest.mark.parametrize("name", [*FOUR_MODELS, "sticks, full scale, floor, category"])
+@pytest.mark.parametrize("name", [*MODELS, "sticks, full scale, floor, category"])
 def test_logp_is_the_joint_density(name):
     case, rng = CASES[name], np.random.default_rng(0)
     model = case.pymc_model()
@@ -62,13 +64,14 @@ def test_logp_is_the_joint_density(name):
         assert logp(as_point(model, values)) == pytest.approx(
             case.log_joint(state, numbers, levels)
         )
-    values[case.names[1]] = values[case.names[1]] * case.floor / 1e3
+    floored = "noise" if "noise" in values else case.names[1]
+    values[floored] = values[floored] * case.floor / 1e3
     assert logp(as_point(model, values)) == -np.inf
 
 
-@pytest.mark.parametrize("name", ["sticks with intervals", "skew with intervals"])
+@pytest.mark.parametrize("name", [name for name in INTERVAL_CASES if "hier" not in name])
 def test_logp_is_the_joint_density_within_the_limits(name):
-    case, rng = INTERVAL_CASES[name], np.random.default_rng(0)
+    case, rng = replace(INTERVAL_CASES[name], colour=False), np.random.default_rng(0)
     model, (state,) = case.pymc_model(), case.draw_prior(rng, 1)
     logp = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
     table = case.table()
@@ -141,12 +144,12 @@ def test_cholesky_transform_has_the_right_jacobian():
     np.testing.assert_allclose(transform.forward_array(cov), point)
 
 
-@pytest.mark.parametrize("name", ["hierarchical", "sticks", "classes"])
+@pytest.mark.parametrize("name", ["hierarchical", "sticks", "classes", "t on sticks", "factors"])
 def test_prior_predictive_follows_the_model(name):
-    case, rng, count = CASES[name], np.random.default_rng(0), 3000
+    case, rng, count = replace(CASES[name], floor=1e-9), np.random.default_rng(0), 3000
     with case.pymc_model():
         prior = pm.sample_prior_predictive(
-            count, var_names=["y_replicate", "cov", "z"], random_seed=1
+            count, var_names=["y_replicate", case.names[1], "z"], random_seed=1
         )["prior"]
 
     def features(rows, cov, z):
@@ -164,9 +167,12 @@ def test_prior_predictive_follows_the_model(name):
 
     states = case.draw_prior(rng, count)
     rows = np.array([case.draw_rows(state, rng)[0] for state in states])
-    expected = features(rows, *(np.array([state[key] for state in states]) for key in ("cov", "z")))
+    expected = features(
+        rows, *(np.array([state[key] for state in states]) for key in (case.names[1], "z"))
+    )
     scores = z_scores(
-        features(*(prior[key].to_numpy()[0] for key in ("y_replicate", "cov", "z"))), expected
+        features(*(prior[key].to_numpy()[0] for key in ("y_replicate", case.names[1], "z"))),
+        expected,
     )
     assert np.abs(scores).max() < z_limit(len(scores))
 

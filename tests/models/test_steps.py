@@ -58,7 +58,7 @@ def with_regression(model):
         "hierarchical",
         *(
             pytest.param(each, marks=pytest.mark.slow)
-            for each in ("sticks, full scale, floor, category", "classes", "skew")
+            for each in ("sticks, full scale, floor, category", "classes", "skew", "t", "factors")
         ),
     ],
 )
@@ -85,7 +85,7 @@ def test_steps_agree_with_the_direct_loop(name):
         "hierarchical",
         *(
             pytest.param(each, marks=pytest.mark.exhaustive)
-            for each in ("sticks", "classes", "skew")
+            for each in ("sticks", "classes", "skew", "t", "factors")
         ),
     ],
 )

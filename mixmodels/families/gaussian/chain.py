@@ -4,14 +4,13 @@ import numpy as np
 
 from mixmodels.families.gaussian.conditionals import (
     GaussianState,
-    conditional_scatter,
-    draw_means,
     redraw_empty,
 )
 from mixmodels.families.gaussian.rows import draw_rows
 from mixmodels.families.gaussian.split_merge import split_or_merge
 from mixmodels.kernels.compiler import kernel
 from mixmodels.kernels.trace import Run, record
+from mixmodels.mixtures.kernels.centres import conditional_scatter, draw_means
 from mixmodels.mixtures.kernels.covariances import (
     ComponentPrior,
     draw_covariances,

@@ -16,6 +16,7 @@ from mixmodels.kernels.trace import Run
 from mixmodels.mixtures.covariance_families import CODES, count_parameters
 from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
 from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX, Space, Variable
+from mixmodels.mixtures.kernels import centres
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.parts import Block, Objective, Sweep
@@ -77,8 +78,10 @@ class GaussianFamily(InverseWishartFamily):
     def as_normal(self, params: Parameters) -> tuple[Array, Array]:
         return params["mu"], params["cov"]
 
-    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
-        return params["mu"][latents.labels], params["cov"]
+    def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
+        latents.completed[:] = params["mu"][latents.labels] + self.noise(
+            params, latents.labels, rng
+        )
 
     def row_cost(self, exact: bool) -> float:
         return -(-self.n_components // WIDTH) * WIDTH * (self.layout.size**2 + 60)
@@ -94,13 +97,11 @@ class GaussianFamily(InverseWishartFamily):
 
     def _draw_means(self, sweep: Sweep) -> None:
         params = sweep.params
-        conditionals.draw_means(sweep.stats, params["mu"], params["cov"], self.prior, sweep.rng)
+        centres.draw_means(sweep.stats, params["mu"], params["cov"], self.prior, sweep.rng)
 
     def _draw_covariances(self, sweep: Sweep) -> None:
         params, stats, prior = sweep.params, sweep.stats, self.prior
-        scatter = conditionals.conditional_scatter(
-            stats, params["mu"], params["shared_scale"], prior
-        )
+        scatter = centres.conditional_scatter(stats, params["mu"], params["shared_scale"], prior)
         draw_covariances(stats.count, scatter, params["cov"], prior, sweep.rng)
 
     def _redraw_empty(self, sweep: Sweep) -> None:
@@ -116,19 +117,8 @@ class GaussianFamily(InverseWishartFamily):
             yield Block("empty_components", ("mu", "cov", self.scale_name), self._redraw_empty)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        prior, scale = self.prior, params["shared_scale"]
-        if not objective.use_prior:
-            prior, scale = prior._replace(shrinkage=1e-100), np.zeros_like(scale)
-        still = np.zeros_like(stats.center)
-        params["mu"] = conditionals.conditional_means(stats, params["cov"], prior, still)
-        scatter = conditionals.conditional_scatter(stats, params["mu"], scale, prior)
+        scatter = self.maximise_centres(stats, params, objective)
         return self.maximise_matrices(scatter, stats.count, params, objective)
-
-    def log_prior(self, params: Parameters) -> float:
-        gap, precision = params["mu"] - self.prior.mean, np.linalg.inv(params["cov"])
-        distance = self.prior.shrinkage * np.einsum("ki,kij,kj->", gap, precision, gap)
-        distance += (gap**2 * self.prior.mean_precision).sum()
-        return self.log_prior_of_matrices(params, precision) - distance / 2
 
     def n_parameters(self, objective: Objective) -> int:
         p = self.layout.size

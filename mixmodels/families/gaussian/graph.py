@@ -3,5 +3,5 @@
 from typing import Any
 
 
-def rows(family: Any, model: Any) -> tuple[Any, Any]:
-    return lambda labels, new: model["mu"][labels], model["cov"]
+def rows(family: Any, model: Any) -> Any:
+    return lambda labels, new: (model["mu"][labels], model["cov"], 1.0)

@@ -10,15 +10,13 @@ import numpy as np
 from mixmodels.arrays import Array
 from mixmodels.families.gaussian.conditionals import (
     GaussianState,
-    conditional_means,
-    conditional_scatter,
-    draw_means,
 )
 from mixmodels.kernels.compiler import inner, kernel, signed
 from mixmodels.kernels.matrices import above_floor, copy_matrix, inverse, log_determinant
 from mixmodels.kernels.records import Latents, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.kernels.wishart import draw_inverse_wishart
+from mixmodels.mixtures.kernels.centres import conditional_means, conditional_scatter, draw_means
 from mixmodels.mixtures.kernels.covariances import ComponentPrior
 from mixmodels.mixtures.kernels.discrete import STICKS, DiscretePrior, draw_levels, log_add
 from mixmodels.mixtures.kernels.sticks import log_partition_prior

@@ -86,7 +86,7 @@ class SkewNormalFamily(InverseWishartFamily):
     max_exact_columns, max_cheap_columns = MAX_DIMENSION, 3
 
     @classmethod
-    def from_prior(cls, layout: Layout, n_components: int, prior: Prior) -> Self:
+    def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         skew_precision = prior.per_column("skew_sd", layout.scale, 1.0) ** -2
         own, correlation = prior.components(layout, n_components), np.eye(layout.size)
         return cls(layout, n_components, own, correlation, skew_precision)
@@ -155,18 +155,19 @@ class SkewNormalFamily(InverseWishartFamily):
         p = self.layout.size
         return self.n_components * (1e4 if p <= self.max_cheap_columns else 5e5 * p)
 
-    def row_normals(self, params: Parameters, latents: Latents) -> tuple[Array, Array]:
-        location, skew = params["location"][latents.labels], params["skew"][latents.labels]
-        return location + skew * latents.extras, params["scale"]
+    def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
+        latents.extras[:], labels = (
+            np.abs(rng.standard_normal(latents.extras.shape)),
+            latents.labels,
+        )
+        means = params["location"][labels] + params["skew"][labels] * latents.extras
+        latents.completed[:] = means + self.noise(params, labels, rng)
 
     def as_normal(self, params: Parameters) -> tuple[Array, Array]:
         eye = np.broadcast_to(np.eye(self.layout.size), params["scale"].shape)
         skew = params["skew"][..., None] * eye
         mu = np.hstack([params["location"], np.zeros_like(params["skew"])])
         return mu, np.block([[params["scale"] + skew**2, skew], [skew, eye]])
-
-    def draw_extras(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
-        latents.extras[:] = np.abs(rng.standard_normal(latents.extras.shape))
 
     def _draw_regression(self, sweep: Sweep) -> None:
         state, priors = SkewState(**sweep.params), (self.prior, self.skew_precision)
@@ -221,9 +222,7 @@ class SkewNormalFamily(InverseWishartFamily):
         )
 
     def log_prior(self, params: Parameters) -> float:
-        distance = ((params["location"] - self.prior.mean) ** 2 * self.prior.mean_precision).sum()
-        distance += (params["skew"] ** 2 * self.skew_precision).sum()
-        return self.log_prior_of_matrices(params, np.linalg.inv(params["scale"])) - distance / 2
+        return super().log_prior(params) - (params["skew"] ** 2 * self.skew_precision).sum() / 2
 
     def n_parameters(self, objective: Objective) -> int:
         p = self.layout.size

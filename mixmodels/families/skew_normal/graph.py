@@ -9,7 +9,7 @@ from mixmodels.families.skew_normal.family import SkewNormalFamily, moments
 from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX
 
 
-def rows(family: SkewNormalFamily, model: Any) -> tuple[Any, Any]:
+def rows(family: SkewNormalFamily, model: Any) -> Any:
     skew_sd = family.layout.scale / np.sqrt(family.skew_precision)
     skew = pm.Normal("skew", 0.0, skew_sd, dims=COMPONENT_COLUMN)
     mu, cov = moments(model, family.layout.size)
@@ -17,9 +17,9 @@ def rows(family: SkewNormalFamily, model: Any) -> tuple[Any, Any]:
     pm.Deterministic("cov", cov, dims=COMPONENT_MATRIX)
     half_normals = pm.HalfNormal("half_normals", dims=("row", "column"))
 
-    def means(labels: Any, new: bool) -> Any:
+    def normals(labels: Any, new: bool) -> tuple[Any, Any, float]:
         shape = len(model.coords["row"]), family.layout.size
         latents = pm.HalfNormal.dist(shape=shape) if new else half_normals
-        return model["location"][labels] + skew[labels] * latents
+        return model["location"][labels] + skew[labels] * latents, model["scale"], 1.0
 
-    return means, model["scale"]
+    return normals

@@ -21,7 +21,7 @@ from mixmodels.inference.dataset import Dataset
 from mixmodels.tables.table import Table
 
 N_DRAWS = 19  # their range holds another draw nine times in ten
-_MOST_FOLDS, _MOST_CELLS, _MOST_GAPS = 5, 1000, 100  # the last two for each column
+_MOST_FOLDS, _MOST_CELLS, _MOST_GAPS = 5, 500, 30  # the last two for each column
 _CHANCE_LINK = 1e-6
 
 

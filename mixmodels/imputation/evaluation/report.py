@@ -38,7 +38,12 @@ def _scores(answers: Answers, is_levels: bool) -> dict[str, float]:
         covered = (counts > own[:, None]).sum(1) < 0.9 * N_DRAWS
     else:
         error, baseline = (np.sqrt(np.mean((each - truth) ** 2)) for each in (guess, plain))
-        covered = (draws.min(1) <= truth) & (truth <= draws.max(1))
+        # A value that ties with the range's end is inside unless chance would rank it outermost.
+        ties, is_end = (
+            (draws == truth[:, None]).sum(1),
+            (draws.min(1) >= truth) | (truth >= draws.max(1)),
+        )
+        covered = np.where(is_end & (ties < N_DRAWS), ties / (ties + 1), 1.0)
     skill = 1 - error / baseline if baseline else np.nan
     return {"error": error, "baseline": baseline, "skill": skill, "coverage": covered.mean()}
 
@@ -84,7 +89,7 @@ def evaluate(
 ) -> pd.DataFrame:
     """Hide observed cells fold by fold, impute them, and score each column.
 
-    Up to 1,000 cells of each column are tried, in up to five fits. They show how well the gaps are
+    Up to 500 cells of each column are tried, in up to five fits. They show how well the gaps are
     filled only as far as those resemble the observed cells.
 
     Parameters

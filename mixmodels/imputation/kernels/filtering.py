@@ -42,7 +42,7 @@ from mixmodels.kernels.lanes import (
 )
 from mixmodels.kernels.tiles import new_vectors
 
-_NEGLIGIBLE, _NODES = 3e-4, 2 * WIDTH
+NEGLIGIBLE, _NODES = 3e-4, 2 * WIDTH
 
 
 class Readout(NamedTuple):
@@ -202,32 +202,38 @@ def _cavity(work: Work, line: int, k: int, mean: float, variance: float) -> tupl
 
 
 @leaf
-def _mean_of_curve(work: Work, line: int, limits: Array, curve: Array, ends: Array) -> float:
-    """By the midpoint rule, over the part of the gap's `limits` that holds its mass."""
-    row, buffer, points, mass, total = work.row, work.buffer, len(curve) - 1, 0.0, 0.0
+def curve_mean(
+    mean: float, sd: float, limits: Array, curve: Array, ends: Array, buffer: Array
+) -> float:
+    """By the midpoint rule, over the part of a normal gap's `limits` that holds its mass."""
+    points = len(curve) - 1
     density = points / (ends[1] - ends[0])
+    lower, upper = (limits[0] - mean) / sd, (limits[1] - mean) / sd
+    nearest = min(max(lower, 0.0), upper)
+    reach = math.sqrt(nearest * nearest + 15.0)
+    lower, upper = max(lower, -reach), min(upper, reach)
+    for node in range(_NODES):
+        z = buffer[node >> 3, node & 7] = lower + (upper - lower) * (node + 0.5) / _NODES
+        place = (mean + sd * z - ends[0]) * density
+        at = int(min(max(place, 0.0), points - 1.0))
+        buffer[2 + (node >> 3), node & 7] = curve[at] + (place - at) * (curve[at + 1] - curve[at])
+    one, two = load(buffer, 0), load(buffer, 1)
+    one = exp(0.5 * (nearest * nearest - one * one))
+    two = exp(0.5 * (nearest * nearest - two * two))
+    return sum_of_lanes(one * load(buffer, 2) + two * load(buffer, 3)) / sum_of_lanes(one + two)
+
+
+@leaf
+def _mean_of_curve(work: Work, line: int, limits: Array, curve: Array, ends: Array) -> float:
+    row, mass, total = work.row, 0.0, 0.0
     for k in range(row.blocks * WIDTH):
         weight = row.score[k >> 3, k & 7]
-        if weight < _NEGLIGIBLE:
+        if weight < NEGLIGIBLE:
             continue
         variance = row.cov[(k >> 3) * row.stride + (line * (line + 3) >> 1), k & 7]
         mean, sd = _cavity(work, line, k, row.mean[line * row.blocks + (k >> 3), k & 7], variance)
-        lower, upper = (limits[0] - mean) / sd, (limits[1] - mean) / sd
-        nearest = min(max(lower, 0.0), upper)
-        reach = math.sqrt(nearest * nearest + 15.0)
-        lower, upper = max(lower, -reach), min(upper, reach)
-        for node in range(_NODES):
-            z = buffer[node >> 3, node & 7] = lower + (upper - lower) * (node + 0.5) / _NODES
-            place = (mean + sd * z - ends[0]) * density
-            at = int(min(max(place, 0.0), points - 1.0))
-            buffer[2 + (node >> 3), node & 7] = curve[at] + (place - at) * (
-                curve[at + 1] - curve[at]
-            )
-        one, two = load(buffer, 0), load(buffer, 1)
-        one = exp(0.5 * (nearest * nearest - one * one))
-        two = exp(0.5 * (nearest * nearest - two * two))
-        own = sum_of_lanes(one * load(buffer, 2) + two * load(buffer, 3)) / sum_of_lanes(one + two)
-        mass, total = mass + weight, total + weight * own
+        mass += weight
+        total += weight * curve_mean(mean, sd, limits, curve, ends, work.buffer)
     return total / mass
 
 
@@ -292,7 +298,7 @@ def _factor(belief: Belief, k: int, count: int, slopes: Array) -> None:
 
 
 @leaf
-def _draw_within(lower: float, upper: float, buffer: Array, rng: np.random.Generator) -> float:
+def draw_point(lower: float, upper: float, buffer: Array, rng: np.random.Generator) -> float:
     if lower == -math.inf and upper == math.inf:
         return rng.standard_normal()
     store(buffer, LOWER, splat(lower))
@@ -334,7 +340,7 @@ def draw_gaps(
                     _cavity(work, line, k, means[line], slopes[line, line]),
                 )
                 lower, upper = limits[row, j, 0], limits[row, j, 1]
-                point = _draw_within((lower - mean) / sd, (upper - mean) / sd, work.buffer, rng)
+                point = draw_point((lower - mean) / sd, (upper - mean) / sd, work.buffer, rng)
                 value = out[row, draw, j] = min(max(mean + sd * point, lower), upper)
                 for i in range(line):
                     means[i] += slopes[line, i] * (value - means[line])

@@ -11,6 +11,7 @@ from mixmodels.imputation.coding import Levels, is_known
 
 # Minus the log of the chance that independent flags would never meet: a block's, and a member's.
 _EVIDENCE, _MEMBER_EVIDENCE, _NAMED_EVIDENCE = 18.0, 7.0, 4.0
+_MOST_UNNAMED = 300
 
 
 def _allowed(cells: Array) -> Array:
@@ -102,7 +103,9 @@ def find_blocks(flags: Sequence[int], labels: Sequence[Hashable], cells: Array) 
         if seed not in waiting or meets[seed, waiting].all():
             continue
         stems, members = {j: _stem(labels[flags[seed]], labels[flags[j]]) for j in waiting}, [seed]
-        for j in sorted(waiting, key=lambda j: (-stems[j], abs(j - seed))):
+        # Among very many flags, some that are merely opposed never meet.
+        kin = waiting if len(flags) <= _MOST_UNNAMED else [j for j in waiting if stems[j]]
+        for j in sorted(kin, key=lambda j: (-stems[j], abs(j - seed))):
             members += [j] * (not meets[j, members].any() and j != seed)
         # A rare flag may miss all the others by chance, unless its name or a full block vouches.
         while doubtful := [

@@ -17,6 +17,7 @@ _TIGHT, _NEEDED = 0.25, 12.0  # a column's unexplained share of variance, and a 
 # The misses' sd over the second largest term's, for plain sums, round slopes and any slopes.
 _PLAIN, _ROUND, _ANY = 0.35, 0.1, 0.02
 _BROKEN = 4.0  # slacks. A miss so large outweighs a ceiling that the values only suggest.
+_MOST_COLUMNS = 1000  # the search costs their cube
 
 
 class Sum(NamedTuple):
@@ -146,7 +147,7 @@ def _verified(values: Array, columns: Array, steps: Array) -> Sum | None:
 
 def find_sums(scales: Mapping[int, Scale], cells: Array, rng: np.random.Generator) -> list[Sum]:
     """Independent ones among the columns in `scales`, the most exact first."""
-    if len(scales) < 2 or len(cells) <= _SPARE_ROWS + 1:
+    if not 2 <= len(scales) <= _MOST_COLUMNS or len(cells) <= _SPARE_ROWS + 1:
         return []
     places, steps = (
         np.array(list(scales)),

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mixmodels as mm
+from mixmodels.imputation.boxes import Boxes
+from mixmodels.imputation.coding import Coding
+from mixmodels.imputation.factors import FactorMember
+from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.task import read_task
+from tests.example_tables import low_rank
+
+QUIET = {"progressbar": False, "random_seed": 0}
+
+
+def rmse(filled, truth, table):
+    return np.sqrt(np.mean((np.asarray(filled) - truth)[np.isnan(table)] ** 2))
+
+
+def test_clusters_of_low_rank_are_filled_down_to_their_noise_and_covered():
+    truth = low_rank(240, 120, n_clusters=2, rank=3)
+    table = mm.ampute(truth, 0.2, random_seed=0)
+    # Four numbers are learned from 96 rows, and three from 96 columns.
+    assert rmse(mm.impute(table, **QUIET), truth, table) < 0.5 * np.sqrt(1 + 7 / 92) * 1.04
+    draws = np.array(mm.impute_multiple(table, m=9, **QUIET))
+    covered = ((draws.min(0) < truth) & (truth < draws.max(0)))[np.isnan(table)]
+    assert covered.mean() == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.slow
+def test_smooth_curves_are_filled_to_many_digits():
+    rng, places = np.random.default_rng(0), np.linspace(0, np.pi, 80)
+    truth = (rng.normal(size=(150, 12)) * 0.35 ** np.arange(12)) @ np.cos(
+        np.outer(range(12), places)
+    )
+    table = mm.ampute(truth, 0.2, random_seed=0)
+    assert rmse(mm.impute(table, **QUIET), truth, table) < 1e-4
+
+
+@pytest.mark.slow
+def test_columns_that_are_tied_in_pairs_are_not_lost_to_factors():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(300, 20)).repeat(2, 1) + rng.normal(0, 0.3, (300, 40))
+    table = mm.ampute(truth, 0.1, random_seed=0)
+    best = np.sqrt(0.9 * (1.09 - 1 / 1.09) + 0.1 * 1.09)
+    assert rmse(mm.impute(table, **QUIET), truth, table) < 1.15 * best
+
+
+@pytest.mark.slow
+def test_a_wide_table_of_flags_ratings_and_categories():
+    latents = low_rank(200, 330, n_clusters=1, rank=2, apart=0.2)
+    truth = pd.DataFrame(latents)
+    truth.iloc[:, :100], truth.iloc[:, 100:200] = (
+        1.0 * (latents[:, :100] > 0),
+        np.digitize(latents[:, 100:200], [-1, 0, 1]) + 1.0,
+    )
+    truth[330] = np.array(["a", "b", "c"])[np.digitize(stats.zscore(latents[:, 329]), [-0.5, 0.5])]
+    table = mm.ampute(truth, 0.2, columns=list(truth), random_seed=0)
+    imputer = fit_default(read_task(table), np.random.default_rng(0), m=1)
+    assert all(isinstance(each, FactorMember) for each in imputer.ensemble.members)
+    drawn, filled = mm.impute_multiple(table, m=1, **QUIET)[0], mm.impute(table, **QUIET)
+    assert set(drawn.iloc[:, :200].values.ravel()) == {0, 1, 2, 3, 4}
+    wrong = (filled != truth).where(table.isna()).astype(float)
+    assert wrong.iloc[:, :100].stack().mean() < 0.14
+    assert wrong[330].mean() < 0.4
+
+
+def test_intervals_inform_the_factors_as_quadrature_says():
+    """With one known flag the filter is exact, in the mean and variance of the factor."""
+    coding, loadings = (
+        Coding([Boxes.ordered(np.ones(2))] * 2),
+        np.array([[[0.4], [0.5]], [[0.3], [-0.2]]]),
+    )
+    params = {"log_weights": np.log([0.3, 0.7]), "mu": np.array([[0.5, -0.4], [-0.6, 0.2]])}
+    member = FactorMember(coding, [params | {"loadings": loadings, "noise": np.full((2, 2), 0.8)}])
+    cells, grid = np.array([[[1.0, 1.0], [-np.inf, np.inf]]]), np.linspace(-8, 8, 2001)
+    chances = stats.norm.cdf((params["mu"][..., None] + loadings * grid) / np.sqrt(0.8))
+    weights = np.array([[0.3], [0.7]]) * stats.norm.pdf(grid) * chances[:, 0]
+    expected = np.average(chances[:, 1], weights=weights)
+    assert member.answers(cells, None)[0, 3] == pytest.approx(expected, abs=2e-4)
+    drawn = member.draw(cells, None, 100_000, np.random.default_rng(0))[0, :, 1]
+    assert drawn.mean() == pytest.approx(expected, abs=4 * np.sqrt(0.25 / 100_000))
