@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Two test processes are faster on one BLAS thread each.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup
 
-.PHONY: demo test test-all lint notebooks benchmark
+.PHONY: demo test test-all lint docs notebooks benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/airquality.py
@@ -21,6 +21,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python -m notebooks.run

@@ -107,9 +107,11 @@ def ours(quick: bool) -> None:
     for name in TABLES:
         runs = []
         for seed, (truth, table) in enumerate(trials(name, 1 if quick else 3)):
-            single = errors(mm.impute(table, random_seed=seed), truth, table)
+            single = errors(mm.impute(table, progressbar=False, random_seed=seed), truth, table)
             several = errors(
-                np.array(mm.impute_multiple(table, m=M, random_seed=seed)), truth, table
+                np.array(mm.impute_multiple(table, m=M, progressbar=False, random_seed=seed)),
+                truth,
+                table,
             )
             runs.append([rmse(single), crps(several), *coverage(several)])
         scores.append(np.mean(runs, axis=0))

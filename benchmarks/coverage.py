@@ -42,7 +42,7 @@ def analysis(table: pd.DataFrame) -> tuple[list[float], list[float]]:
 def covers(seed: int) -> list[np.ndarray]:
     rng = np.random.default_rng(seed)
     table = simulate(rng)
-    pooled = mm.impute_multiple(table, random_seed=rng).pool(analysis)
+    pooled = mm.impute_multiple(table, progressbar=False, random_seed=rng).pool(analysis)
     estimates, variances = analysis(table.dropna())
     return [
         ((pooled["ci_low"] <= TRUTH) & (pooled["ci_high"] >= TRUTH)).to_numpy(),

@@ -15,7 +15,7 @@ from benchmarks.harness import parse, show
 def measure(work: str, n: int) -> dict[str, str]:
     def run(table: np.ndarray) -> object:
         if work == "mm.impute":
-            return mm.impute(table, random_seed=0)
+            return mm.impute(table, progressbar=False, random_seed=0)
         return mm.fit_em(mm.specify(table, n_components=5), tol=0, max_iter=30, random_seed=0)
 
     table, _ = clustered_table(n, 10)

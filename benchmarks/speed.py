@@ -217,7 +217,7 @@ def imputer(quick: bool) -> Iterator[Row]:
         ]
         return time.perf_counter() - began, float(np.exp(np.log(scores).mean()))
 
-    ours, score = measure(lambda table: mm.impute(table, random_seed=0))
+    ours, score = measure(lambda table: mm.impute(table, progressbar=False, random_seed=0))
     theirs, their_score = min(measure(accuracy.forest_imputer(jobs=jobs)) for jobs in (1, -1))
     yield _row(
         "mm.impute on the accuracy tables",

@@ -114,7 +114,8 @@ def study(replicates: int, method: str) -> None:
             found: list[Any] = [draws for draws, _ in mice(tables, m=M)]
         else:
             found = [
-                mm.impute_multiple(each, m=M, random_seed=1000 + i) for i, each in enumerate(tables)
+                mm.impute_multiple(each, m=M, progressbar=False, random_seed=1000 + i)
+                for i, each in enumerate(tables)
             ]
         columns = {"Design": name, "Term": list(design.truth)} | summarise(design, found, method)
         rows += pd.DataFrame(columns).to_dict("records")

@@ -1,6 +1,12 @@
 import gc
+import sys
 
 import pytest
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("once") and sys.version_info >= (3, 12):
+        pytest.skip("it imports no PyMC, so one Python is enough")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -15,6 +15,7 @@ ROWS_AND_GAPS = {
     "pima_test": (332, 0),
     "pima_train": (300, 114),
     "salmon": (100, 0),
+    "students": (237, 107),
 }
 
 

@@ -12,7 +12,7 @@ import pytest
 from notebooks.run import NOTEBOOKS, execute
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = [
     "accuracy ours",
     "censoring",
@@ -65,7 +65,7 @@ def test_notebooks_run(path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.version_info >= (3, 12), reason="they import no PyMC, so once is enough")
+@pytest.mark.once
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_benchmarks_run_in_quick_mode(name):
     module, *parts = name.split()

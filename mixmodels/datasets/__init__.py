@@ -20,6 +20,8 @@ _CREDITS = {
     "pima_test": _PIMA,
     "pima_train": _PIMA,
     "salmon": "Johnson and Wichern (2002), from R's rrcov",
+    "students": "A survey at the University of Adelaide, in Venables and Ripley (2002), "
+    "from R's MASS",
 }
 
 

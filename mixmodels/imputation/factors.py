@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,26 @@ from mixmodels.kernels.records import Latents
 
 _NOISE_DF, _ANCHOR_DF = 10.0, 20.0
 _MOST_FACTORS, _MOST_ROUNDS, _SWEEPS_IN_ROUND, _SETTLING_ROUNDS = 80, 16, 3, 4
+_PAIRED_ROWS, _PAIRED_BLOCK, _LINKING_ROUNDS = 2000, 500, 3
+
+
+def _linked_pairs(errors: Array) -> Iterator[tuple[int, int, float]]:
+    """Disjoint pairs of columns that correlate more than any would by chance, clearest first."""
+    (n, d), partners, found = errors.shape, [], []
+    errors = (errors / (np.linalg.norm(errors, axis=0) + 1e-100)).astype(np.float32)
+    for first in range(0, d, _PAIRED_BLOCK):
+        block = errors[:, first : first + _PAIRED_BLOCK].T @ errors
+        np.fill_diagonal(block[:, first:], 0.0)
+        partners += (best := np.abs(block).argmax(1)).tolist()
+        found += block[np.arange(len(block)), best].tolist()
+    taken: set[int] = set()
+    for j in np.argsort(-np.abs(found)).tolist():
+        if abs(found[j]) * np.sqrt(n) > 2 * np.sqrt(np.log(d)) + 0.5 and not taken & {
+            j,
+            partners[j],
+        }:
+            taken |= {j, partners[j]}
+            yield j, partners[j], found[j]
 
 
 class FactorMember(NamedTuple):
@@ -126,6 +147,7 @@ class FactorChain:
         conditionals.set_regressions(stats, params, prior, rng)
         conditionals.set_noise(stats, params, prior, rng)
         conditionals.set_delta(params, prior, rng)
+        conditionals.set_local(params, rng)
         conditionals.set_factor_variance(params, prior, rng)
         conditionals.expand(stats, params, prior, rng)
         params["log_weights"] = np.log(rng.dirichlet(stats.count + 1))
@@ -144,24 +166,60 @@ class FactorChain:
                     own, params["noise"][k], most
                 )
                 rank = max(rank, min((variances > (1 + np.sqrt(d / count)) ** 2).sum(), count // 3))
-        params["loadings"] = np.ascontiguousarray(loadings[..., :rank])
-        params["factor_variance"] = (params["loadings"] ** 2).mean(1) + 1e-14
-        self.latents = self.latents._replace(extras=np.zeros((len(labels), rank)))
+        self._adopt(loadings[..., :rank])
+
+    def _adopt(self, loadings: Array) -> None:
+        params = self.params
+        params["loadings"] = np.ascontiguousarray(loadings)
+        params["factor_variance"] = (loadings**2).mean(1) + 1e-14
+        conditionals.set_local(params, None)
+        self.latents = self.latents._replace(extras=np.zeros((len(self.latents.labels), self.rank)))
+
+    def _link(self) -> bool:
+        """Add a factor for each pair of columns whose errors go together. Among many columns such a
+        pair never stands out as a direction. Says whether there was one."""
+        self.draw_rows()
+        params, (n_components, d, rank) = self.params, self.params["loadings"].shape
+        labels, errors, factors, _ = (
+            each[:: -(-len(each) // _PAIRED_ROWS)] for each in self.latents
+        )
+        errors, sds = errors.copy(), np.sqrt(params["noise"])
+        for k, own in enumerate(labels == np.arange(n_components)[:, None]):
+            errors[own] = (
+                errors[own] - params["mu"][k] - factors[own] @ params["loadings"][k].T
+            ) / sds[k]
+        pairs = list(islice(_linked_pairs(errors), max(min(_MOST_FACTORS, d) - rank, 0)))
+        added = np.zeros((n_components, d, len(pairs)))
+        for at, (one, two, correlation) in enumerate(pairs):
+            size = np.sqrt(min(abs(correlation), 0.99))
+            added[:, [one, two], at] = sds[:, [one, two]] * [size, np.copysign(size, correlation)]
+        if pairs:
+            params["noise"] -= (added**2).sum(2)
+            self._adopt(np.concatenate([params["loadings"], added], axis=2))
+        return bool(pairs)
+
+    def _round(self) -> Iterator[None]:
+        for _ in range(_SWEEPS_IN_ROUND):
+            self.sweep()
+            yield
+
+    @property
+    def _log_noise(self) -> float:
+        return np.exp(self.params["log_weights"]) @ np.log(self.params["noise"]).mean(1)
 
     def grow(self) -> Iterator[None]:
-        """Refactor and sweep until the noise stops falling. Yields after each sweep."""
+        """Refactor until the noise stops falling, and then link. Yields after each sweep."""
         self.sweep()
         for _ in range(_MOST_ROUNDS):
-            before = np.exp(self.params["log_weights"]) @ np.log(self.params["noise"]).mean(1)
+            before = self._log_noise
             self.refactor()
-            for _ in range(_SWEEPS_IN_ROUND):
-                self.sweep()
-                yield
-            if (
-                np.exp(self.params["log_weights"]) @ np.log(self.params["noise"]).mean(1)
-                > before - 0.02
-            ):
-                return
+            yield from self._round()
+            if self._log_noise > before - 0.02:
+                break
+        for _ in range(_LINKING_ROUNDS):
+            if not self._link():
+                break
+            yield from self._round()
 
     def split(self, n_components: int) -> "FactorChain":
         """From one component to several, by k-means on what its factors explain."""

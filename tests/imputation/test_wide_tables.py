@@ -62,7 +62,9 @@ def test_a_wide_table_of_flags_ratings_and_categories():
     drawn, filled = mm.impute_multiple(table, m=1, **QUIET)[0], mm.impute(table, **QUIET)
     assert set(drawn.iloc[:, :200].values.ravel()) == {0, 1, 2, 3, 4}
     wrong = (filled != truth).where(table.isna()).astype(float)
-    assert wrong.iloc[:, :100].stack().mean() < 0.14
+    signal = low_rank(200, 330, n_clusters=1, rank=2, apart=0.2, noise=0)
+    least = ((signal > 0) != (latents > 0))[:, :100].mean()  # with all but the noise known
+    assert wrong.iloc[:, :100].stack().mean() < least + 4 * np.sqrt(least / 4000)
     assert wrong[330].mean() < 0.4
 
 
@@ -81,3 +83,13 @@ def test_intervals_inform_the_factors_as_quadrature_says():
     assert member.answers(cells, None)[0, 3] == pytest.approx(expected, abs=2e-4)
     drawn = member.draw(cells, None, 100_000, np.random.default_rng(0))[0, :, 1]
     assert drawn.mean() == pytest.approx(expected, abs=4 * np.sqrt(0.25 / 100_000))
+
+
+@pytest.mark.slow
+def test_a_relation_between_two_of_many_columns_is_kept():
+    truth, rng = low_rank(200, 400, n_clusters=1, rank=2), np.random.default_rng(1)
+    truth[:, :2] = rng.normal(size=(200, 1)) + rng.normal(0, 0.4, (200, 2))
+    tables = mm.impute_multiple(mm.ampute(truth, 0.2, random_seed=0), m=5, **QUIET)
+    found = np.mean([np.corrcoef(each[:, :2].T)[0, 1] for each in tables])
+    # Without the relation, the 36% of rows that lack one of the two would cost about 0.3.
+    assert found == pytest.approx(np.corrcoef(truth[:, :2].T)[0, 1], abs=0.06)

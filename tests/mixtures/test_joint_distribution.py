@@ -12,6 +12,7 @@ from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import missing_mask, ungroup
 from tests.generative import CASES, INTERVAL_CASES, limits_of, z_limit, z_scores
 
+pytestmark = pytest.mark.once
 SWEEPS, PRIOR_DRAWS = 16_000, 6_000
 
 

@@ -3,6 +3,9 @@
 mu[k, j] ~ N(mean, 1 / mean_precision)     loadings[k, j, h] ~ N(0, factor_variance[k, h])
 noise[k, j] ~ InvGamma(df / 2, delta[j] / 2), above the floor
 delta[j] ~ Gamma(scale_df / 2, scale_rate / 2)     factor_variance ~ InvGamma(shape, rate)
+
+The default imputer also gives each loading a `local` gamma precision. Its prior is then a t, under
+which a factor can belong to a few columns among many.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from mixmodels.kernels.directions import leading_directions
 from mixmodels.kernels.records import Statistics
 
 Generator = np.random.Generator | None
+_LOCAL_DF = 2.0
 MARGIN = 1.001  # keeps a clipped noise inside the parameter space
 
 
@@ -39,11 +43,21 @@ def _gammas(shapes: Array, rates: Array, rng: Generator) -> Array:
     return shapes / rates if rng is None else rng.standard_gamma(shapes, rates.shape) / rates
 
 
+def _loading_precisions(params: Parameters) -> Array:
+    local = params["local"] if "local" in params else np.ones(params["loadings"].shape)
+    return local / params["factor_variance"][:, None]
+
+
+def set_local(params: Parameters, rng: Generator) -> None:
+    rates = (_LOCAL_DF + params["loadings"] ** 2 / params["factor_variance"][:, None]) / 2
+    params["local"] = _gammas(np.full(rates.shape, (_LOCAL_DF + 1) / 2), rates, rng)
+
+
 def set_regressions(
     stats: Statistics, params: Parameters, prior: FactorPrior, rng: Generator, weight: float = 1.0
 ) -> None:
     """The means and loadings together. `weight` multiplies their prior's precision."""
-    precisions = weight * prior.mean_precision, weight / params["factor_variance"]
+    precisions = weight * prior.mean_precision, weight * _loading_precisions(params)
     normals = _normals(stats.total[..., 1:].shape, rng)
     found = regress_columns(stats, params["noise"], prior.mean - stats.center, *precisions, normals)
     params["mu"][:], params["loadings"][:] = stats.center + found[..., 0], found[..., 1:]
@@ -77,7 +91,7 @@ def set_delta(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
 
 
 def set_factor_variance(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
-    rates = prior.rate + (params["loadings"] ** 2).sum(1) / 2
+    rates = prior.rate + (params.get("local", 1.0) * params["loadings"] ** 2).sum(1) / 2
     shapes = np.full(rates.shape, prior.shape + len(prior.mean) / 2)
     params["factor_variance"][:] = 1 / _gammas(shapes, rates, rng)
 
@@ -94,12 +108,12 @@ def expand(
     slopes = np.concatenate(
         [(params["mu"] - prior.mean)[:, None], params["loadings"].swapaxes(1, 2)], axis=1
     )
-    slopes, precisions = np.ascontiguousarray(slopes), weight / params["factor_variance"]
+    slopes, precisions = np.ascontiguousarray(slopes), weight * _loading_precisions(params)
     normals = _normals((n_components, q, q + 1), rng)
     maps = shear_factors(grams, slopes, weight * prior.mean_precision, precisions, normals)
     # A draw moves the loadings' mass as well as their density, and the two cancel.
     shapes = stats.count[:, None] / 2 + weight * (prior.shape + (p / 2 if rng is None else 0))
-    rates = np.einsum("kii->ki", grams)[:, 1:] / 2 + prior.rate * precisions
+    rates = np.einsum("kii->ki", grams)[:, 1:] / 2 + weight * prior.rate / params["factor_variance"]
     sizes = np.sqrt(
         np.where(stats.count[:, None] > 0.5, _gammas(shapes + 0 * rates, rates, rng), 1.0)
     )

@@ -143,7 +143,7 @@ def regress_columns(
                 for b in range(size):
                     precision[a, b] = gram[a, b] * unit
                 pull[a] = stats.total[k, j, a] * unit
-                precision[a, a] += precisions[k, a - 1] if a else mean_precision[j]
+                precision[a, a] += precisions[k, j, a - 1] if a else mean_precision[j]
             pull[0] += mean_precision[j] * mean_gaps[k, j]
             drawn = solve_and_perturb(precision, pull, normals[k, j])
             for a in range(size):
@@ -181,7 +181,7 @@ def shear_factors(
                     precision[a, b] = gram[a, b] if a != h and b != h else 1.0 * (a == b)
                 square = cross = 0.0
                 for j in range(p):
-                    weighted = own[h, j] * (precisions[k, a - 1] if a else mean_precision[j])
+                    weighted = own[h, j] * (precisions[k, j, a - 1] if a else mean_precision[j])
                     square, cross = square + weighted * own[h, j], cross + weighted * own[a, j]
                 precision[a, a], pull[a] = precision[a, a] + square, cross - gram[a, h]
             amounts = solve_and_perturb(precision, pull, normals[k, h - 1])
