@@ -1,7 +1,13 @@
 import gc
+import signal
 import sys
 
 import pytest
+
+
+def pytest_configure():
+    # A background job inherits a deaf ear to Ctrl-C, on which the tests of it would hang.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_runtest_setup(item):

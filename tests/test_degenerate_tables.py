@@ -69,7 +69,9 @@ FITS = {
 }
 
 
-def expected_warning(case):
+def expected_warning(case, is_default_imputer=False):
+    if is_default_imputer and case in ("two observed values", "never together"):
+        return pytest.warns(mm.DataWarning, match="observed values, too few|never observed")
     if case in WARNINGS:
         return pytest.warns(mm.DataWarning, match=WARNINGS[case])
     return nullcontext()
@@ -86,9 +88,9 @@ def assert_sensible(filled, table):
 def test_one_call(case, request):
     if CASES[case].shape[1] > 10:  # a sweep's cost grows with the cube of the width
         request.getfixturevalue("short_chains")
-    with expected_warning(case):
+    with expected_warning(case, True):
         assert_sensible(mm.impute(CASES[case], random_seed=0), CASES[case])
-    with expected_warning(case):
+    with expected_warning(case, True):
         assert_sensible(mm.impute_multiple(CASES[case], m=1, random_seed=0)[0], CASES[case])
 
 

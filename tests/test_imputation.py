@@ -119,7 +119,7 @@ def test_identifiers_dates_and_text_are_carried_and_listed():
         patient_id=np.arange(ROWS) + 1000,
         code=[f"A{i}" for i in range(ROWS)],
         day=pd.date_range("2020-01-01", periods=ROWS),
-        written=["2020-01-01", "2020-02-01"] * (ROWS // 2),
+        written=np.resize(["2020-01-01", "2020-01-01", "2020-02-01", "2020-02-01"], ROWS),
         remark=[None if gap else f"seen {i} times" for i, gap in enumerate(GAPS)],
     )
     with pytest.warns(mm.DataWarning, match="'remark' keeps its gaps"):
@@ -232,7 +232,8 @@ def test_bounds_truncate_and_do_not_clip(normal, bounds, x, monkeypatch):
 
 def test_bounds_hold_through_the_one_call():
     table = pd.DataFrame({"x": np.linspace(-3, 3, ROWS)})
-    table["y"] = table["x"].where(table["x"].abs() < 2)
+    noisy = table["x"] + np.random.default_rng(0).normal(0, 0.2, ROWS)  # or it is an identity
+    table["y"] = noisy.where(noisy.abs() < 2)
     for each in mm.impute_multiple(table, m=5, bounds={"y": (-2, 2)}, random_seed=0):
         assert each["y"].abs().max() < 2
 

@@ -85,7 +85,7 @@ def test_every_public_name_is_documented():
         if path in ("Estimate", "Posterior", "Imputations") or path.endswith(("Error", "Warning")):
             continue  # the library makes these
         signature = inspect.signature(found)
-        listed = re.findall(r"^\w[\w, ]*", text.partition("Parameters\n")[2], re.MULTILINE)
+        listed = re.findall(r"^[\w*][\w, *]*", text.partition("Parameters\n")[2], re.MULTILINE)
         assert signature.parameters.keys() <= {"self", *re.findall(r"\w+", " ".join(listed))}, path
         returns = inspect.isroutine(found) and signature.return_annotation is not None
         assert ("Returns\n-------" in text) == returns, path
@@ -112,16 +112,17 @@ def test_importing_the_package_loads_nothing_heavy():
 @pytest.mark.skipif(
     sys.version_info >= (3, 12), reason="lint has filled mypy's cache for 3.11 only"
 )
-def test_a_type_checker_sees_the_types():
+def test_a_type_checker_sees_the_types(tmp_path):
     script = """
 import mixmodels as mm, polars as pl
 reveal_type(mm.impute(pl.DataFrame()))
 reveal_type(mm.impute_multiple(pl.DataFrame())[0])
 reveal_type(mm.fit_em(mm.specify([[1.0]], n_components=1)).impute(pl.DataFrame()))
 from_rows = mm.impute([[1.0]])
-mm.impute(3)
+mm.specify(3, n_components=1)
 """
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "-c", script]
+    (tmp_path / "script.py").write_text(script)
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     assert output.count('Revealed type is "polars.dataframe.frame.DataFrame"') == 3, output
     assert re.findall(r":(\d+): error", output) == ["7"], output

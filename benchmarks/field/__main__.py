@@ -21,7 +21,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def _trials(quick: bool) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
     if quick:
-        return {"houses": tuple(table.iloc[:150, 4:7] for table in trial("houses", 0))}  # type: ignore[dict-item]
+        return {"houses": tuple(table.iloc[:200, 4:8] for table in trial("houses", 0))}  # type: ignore[dict-item]
     return {name: trial(name, 0) for name in NAMES}
 
 
@@ -45,7 +45,7 @@ def draws(quick: bool) -> None:
     if not has_mice():
         return print("R's mice is not installed.")
     rows = {}
-    mm.impute_multiple(trial("houses", 0)[1], m=1)  # loads the kernels
+    mm.impute_multiple(trial("houses", 0)[1], m=1, progressbar=False)  # loads the kernels
     for name, (truth, holed) in _trials(quick).items():
         runs = {
             "ours": _timed(
@@ -79,7 +79,7 @@ def draws(quick: bool) -> None:
 
 def guesses(quick: bool) -> None:
     rows = {}
-    mm.impute(trial("houses", 0)[1])
+    mm.impute(trial("houses", 0)[1], progressbar=False)
     for name, (truth, holed) in _trials(quick).items():
         runs = {
             "ours": _timed(partial(mm.impute, holed, progressbar=False, random_seed=0)),

@@ -64,7 +64,7 @@ def sensitivity(
     ...     return table[["Ozone"]].mean(), table[["Ozone"]].sem() ** 2
     >>> data = mm.datasets.load("airquality")
     >>> found = mm.sensitivity(data, mean, column="Ozone", shifts=[0, 20], m=5, random_seed=1)
-    >>> round(found["estimate"].diff().iloc[1], 2)  # 37 of the 153 values are missing
+    >>> print(found["estimate"].diff().iloc[1].round(2))  # 37 of 153 values are missing
     4.84
     """
     if not isinstance(shifts, Iterable) or not (grid := list(dict.fromkeys(shifts))):

@@ -146,7 +146,8 @@ def test_loo_agrees_with_refitting():
     def fitted(rows):
         return mm.sample(
             mm.specify(rows, n_components=2, prior=prior),
-            draws=3000,
+            draws=4000,
+            thin=6,
             tune=100,
             chains=1,
             init=start,

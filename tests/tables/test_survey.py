@@ -38,7 +38,7 @@ TABLE = clusters().assign(word=["a", "b"] * (ROWS // 2))
         (None, "NoneType is not a table"),
         (sparse.eye(3), "not a table"),
         (pl.LazyFrame({"a": [1]}), "LazyFrame is not a table"),
-        (np.eye(3, 1001) + 2, "1001 columns.*limit is 1000"),
+        (np.eye(3, 10_001) + 2, "10001 columns.*limit is 10000"),
     ],
 )
 @pytest.mark.parametrize("call", [mm.impute, lambda data: mm.specify(data, n_components=1)])

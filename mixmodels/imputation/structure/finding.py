@@ -43,15 +43,11 @@ def _targets(scales: Sequence[Scale], cells: Array) -> Array:
 
 
 def _calendars(
-    layout: Layout,
-    frame: pd.DataFrame,
-    scales: Sequence[Scale],
-    cells: Array,
-    rng: np.random.Generator,
+    layout: Layout, frame: pd.DataFrame, scales: Sequence[Scale], cells: Array
 ) -> list[Calendar]:
     if not (dates := [column.position for column in layout.in_order if column.reason == DATES]):
         return []
-    some, found = rng.permutation(len(frame))[:_SEARCHED_ROWS], []
+    some, found = np.random.default_rng(0).permutation(len(frame))[:_SEARCHED_ROWS], []
     targets = _targets(scales, cells[some])
     for position in dates:
         if own := Calendar.of(frame.iloc[some, position], position, targets):
@@ -118,7 +114,7 @@ def find_structure(
     structure = replace(
         structure,
         sums=find_sums(terms, cells, rng),
-        calendars=_calendars(layout, frame, scales, cells, rng),
+        calendars=_calendars(layout, frame, scales, cells),
     )
     batch = structure.deduced(
         Batch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
