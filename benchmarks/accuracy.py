@@ -14,9 +14,6 @@ from benchmarks.harness import parse, run_r, show
 from mixmodels.arrays import Array
 
 TABLES = ("wine", "thyroid", "vehicle", "glass", "ais")
-# The best of the six peers below on each table, with scikit-learn 1.10, mice 3.15 and Amelia 1.8.1.
-BEST_RMSE = np.array([0.729, 0.747, 0.394, 0.620, 0.546])
-BEST_CRPS = np.array([0.398, 0.314, 0.181, 0.291, 0.230])
 M = 20
 
 Method = Callable[[Array], Array | None]  # to one table, to several, or None if not installed
@@ -81,58 +78,43 @@ PEERS: dict[str, Method] = {
 }
 
 
-def peers(quick: bool) -> None:
-    """Measure the peers again, which takes several minutes."""
-    rows = []
-    for name in TABLES[1:2] if quick else TABLES:
-        row = {"Table": name}
-        for peer, method in PEERS.items():
-            runs = [
-                (method(table), truth, table) for truth, table in trials(name, 1 if quick else 3)
-            ]
-            gaps = [
-                errors(filled, truth, table) for filled, truth, table in runs if filled is not None
-            ]
-            row[f"RMSE, {peer}"] = (
-                f"{np.mean([rmse(each) for each in gaps]):.3f}" if gaps else "skipped"
-            )
-            if gaps and len(gaps[0]) > 1:
-                row[f"CRPS, {peer}"] = f"{np.mean([crps(each) for each in gaps]):.3f}"
-        rows.append(row)
-    show("The peers", rows)
+def _peers(name: str, seeds: int, quick: bool) -> dict[str, float]:
+    scores = {}
+    for peer, method in list(PEERS.items())[: 2 if quick else None]:
+        runs = [(method(table), truth, table) for truth, table in trials(name, seeds)]
+        if gaps := [errors(filled, *rest) for filled, *rest in runs if filled is not None]:
+            scores[f"RMSE: {peer}"] = np.mean([rmse(each) for each in gaps])
+            if len(gaps[0]) > 1:
+                scores[f"CRPS: {peer}"] = np.mean([crps(each) for each in gaps])
+    return scores
 
 
-def ours(quick: bool) -> None:
-    scores = []
-    for name in TABLES:
-        runs = []
-        for seed, (truth, table) in enumerate(trials(name, 1 if quick else 3)):
-            single = errors(mm.impute(table, progressbar=False, random_seed=seed), truth, table)
-            several = errors(
-                np.array(mm.impute_multiple(table, m=M, progressbar=False, random_seed=seed)),
-                truth,
-                table,
-            )
-            runs.append([rmse(single), crps(several), *coverage(several)])
-        scores.append(np.mean(runs, axis=0))
-    ours_rmse, ours_crps, covered, ranked = np.transpose(scores)
+def _ours(name: str, seeds: int) -> dict[str, float]:
+    runs = []
+    for seed, (truth, table) in enumerate(trials(name, seeds)):
+        single = mm.impute(table, progressbar=False, random_seed=seed)
+        several = np.array(mm.impute_multiple(table, m=M, progressbar=False, random_seed=seed))
+        gaps = errors(several, truth, table)
+        runs.append([rmse(errors(single, truth, table)), crps(gaps), *coverage(gaps)])
+    names = "RMSE", "CRPS", "Range covers", "With ties ranked at random"
+    return dict(zip(names, np.mean(runs, axis=0), strict=True))
 
-    def with_overall(ratios: Array) -> list[str]:
-        return [f"{each:.3f}" for each in (*ratios, np.exp(np.log(ratios).mean()))]
 
-    columns = {
-        "Table": [*TABLES, "Overall"],
-        "RMSE": [*ours_rmse.round(3), ""],
-        "Over best peer's": with_overall(ours_rmse / BEST_RMSE),
-        "CRPS": [*ours_crps.round(3), ""],
-        "Over best peer's CRPS": with_overall(ours_crps / BEST_CRPS),
-        "Range covers": [f"{each:.1%}" for each in (*covered, covered.mean())],
-        "With ties ranked at random": [f"{each:.1%}" for each in (*ranked, ranked.mean())],
-    }
-    show("mm.impute and mm.impute_multiple", pd.DataFrame(columns).to_dict("records"))
+def compare(quick: bool) -> None:
+    """A peer that is not installed has no column."""
+    names, seeds = (TABLES[1:2], 1) if quick else (TABLES, 3)
+    ours = pd.DataFrame([_ours(name, seeds) for name in names], names)
+    peers = pd.DataFrame([_peers(name, seeds, quick) for name in names], names)
+    overall = ours.iloc[:, 2:].mean()
+    for place, measure in ((2, "CRPS"), (1, "RMSE")):
+        if not (own := peers.filter(like=measure)).empty:
+            ratios, label = ours[measure] / own.min(axis=1), f"{measure} over the best peer's"
+            ours.insert(place, label, ratios)
+            overall[label] = np.exp(np.log(ratios).mean())
+    ours.loc["Overall"] = overall
+    for title, found in (("mm.impute and mm.impute_multiple", ours), ("The peers", peers)):
+        show(title, found.round(3).reset_index(names="Table").to_dict("records"))
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, {"ours": ours, "peers": peers})
-    for part in arguments.parts:
-        part(arguments.quick)
+    compare(parse(__doc__).quick)

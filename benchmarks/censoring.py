@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import mixmodels as mm
-from benchmarks.harness import parse, show
+from benchmarks.harness import parse, replicated, show
 
 MEANS, COV = np.array([[0.0, 4.0], [4.0, 6.0]]), np.array([[1.0, 0.5], [0.5, 1.0]])
 LIMIT = optimize.brentq(lambda limit: stats.norm.cdf(limit, MEANS[:, 1]).mean() - 0.4, 0, 10)
@@ -30,7 +30,7 @@ def replicate(seed: int) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    results = [replicate(seed) for seed in range(2 if parse(__doc__).quick else 200)]
+    results = replicated(replicate, range(2 if parse(__doc__).quick else 200))
     lines = []
     for method in results[0]:
         covered, errors = np.mean([each[method] for each in results], axis=0)

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import mixmodels as mm
 from benchmarks.field.scores import NAMES, categories, trial
-from benchmarks.harness import parse, show
+from benchmarks.harness import parse, replicated, show
 
 
 def null_table(rng: np.random.Generator, n: int = 300) -> pd.DataFrame:
@@ -18,23 +18,22 @@ def null_table(rng: np.random.Generator, n: int = 300) -> pd.DataFrame:
     return mm.ampute(truth, expit(x - 1.5), columns=["job", "w", "y"], random_seed=rng)
 
 
+def _rejections(seed: int) -> dict[str, bool]:
+    rng = np.random.default_rng(seed)
+    tables = mm.impute_multiple(null_table(rng), progressbar=False, random_seed=rng)
+    fits = {id(table): smf.ols("y ~ x + job + w", table).fit() for table in tables}
+    return {
+        f"{method}, {' and '.join(terms)}": tables.test(
+            lambda table: fits[id(table)], terms, method
+        )["p_value"]
+        < 0.05
+        for method in ("D1", "D2")
+        for terms in (["job"], ["job", "w"])
+    }
+
+
 def joint_tests(quick: bool) -> None:
-    rng, rejected = np.random.default_rng(0), []
-    for _ in range(2 if quick else 500):
-        tables = mm.impute_multiple(null_table(rng), progressbar=False, random_seed=rng)
-        fits = {id(table): smf.ols("y ~ x + job + w", table).fit() for table in tables}
-        rejected.append(
-            {
-                f"{method}, {' and '.join(terms)}": tables.test(
-                    lambda table, fits=fits: fits[id(table)],
-                    terms,
-                    method,  # type: ignore[misc]
-                )["p_value"]
-                < 0.05
-                for method in ("D1", "D2")
-                for terms in (["job"], ["job", "w"])
-            }
-        )
+    rejected = replicated(_rejections, range(2 if quick else 500))
     shares = pd.DataFrame(rejected).mean().map("{:.1%}".format).to_dict()
     show(f"True nulls rejected at the 5% level, of {len(rejected)}", [shares])
 

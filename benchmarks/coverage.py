@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import mixmodels as mm
-from benchmarks.harness import parse, show
+from benchmarks.harness import parse, replicated, show
 
 SHARE, SHIFT, WITHIN_SLOPE = 0.4, np.array([3.0, 2.0, 4.0]), 0.3
 _BETWEEN = SHARE * (1 - SHARE)
@@ -53,7 +53,7 @@ def covers(seed: int) -> list[np.ndarray]:
 
 if __name__ == "__main__":
     replicates = 3 if parse(__doc__).quick else 500
-    shares = np.mean([covers(seed) for seed in range(replicates)], axis=0)
+    shares = np.mean(replicated(covers, range(replicates)), axis=0)
     methods = zip(("mm.impute_multiple, pooled", "Complete cases"), shares, strict=True)
     show(
         f"{replicates} replicates",

@@ -1,18 +1,20 @@
-"""What the benchmarks share: their command line, timing, R, and printing."""
+"""What the benchmarks share: their command line, timing, replicates, R, and printing."""
 
 import argparse
 import logging
+import os
 import shutil
 import subprocess
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from mixmodels.arrays import Array
 
@@ -45,6 +47,12 @@ def time_per_step(run: Callable[[int], Any], steps: int, repeats: int = 3) -> fl
     """The cost of `steps` more steps, which leaves set-up out."""
     run(2)
     return (best_time(lambda: run(2 + steps), repeats) - best_time(lambda: run(2), repeats)) / steps
+
+
+def replicated(function: Callable[[Any], Any], seeds: Sequence[Any]) -> list[Any]:
+    """For studies that are not timed: a process on each core, unless the seeds are too few."""
+    os.environ["PYTHONWARNINGS"] = "ignore"
+    return Parallel(-1 if len(seeds) > 5 else 1)(map(delayed(function), seeds))
 
 
 def run_r(package: str, code: str, table: Array) -> Array | None:

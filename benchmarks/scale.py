@@ -22,21 +22,14 @@ def measure(work: str, n: int) -> dict[str, str]:
     rng = np.random.default_rng(0)
     for column in table.T:
         column[rng.random(n) < 0.2] = np.nan
-    mm.impute(table[:200])  # loads the kernels
+    run(table[:200])  # loads the kernels
     began = time.perf_counter()
     run(table)
     seconds, peak = (
         time.perf_counter() - began,
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
     )
-    limit = 4 * table.nbytes / 1e6 + 500
-    return {
-        "Work": work,
-        "Rows": f"{n:,}",
-        "Seconds": f"{seconds:.1f}",
-        "Peak MB": f"{peak:.0f}",
-        "Limit": f"{limit:.0f}",
-    }
+    return {"Work": work, "Rows": f"{n:,}", "Seconds": f"{seconds:.1f}", "Peak MB": f"{peak:.0f}"}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from importlib.resources import files
 from typing import Any
 
-import numba
 import numpy as np
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
@@ -19,8 +18,6 @@ from benchmarks import accuracy, effective_draws
 from benchmarks.designs import clustered_table
 from benchmarks.harness import best_time, parse, run_r, show, time_per_step
 from mixmodels.arrays import Array
-from mixmodels.inference.threads import available_cores, map_threads
-from mixmodels.kernels.lanes import WIDTH, splat, sum_of_lanes
 
 Row = dict[str, Any]
 
@@ -30,17 +27,10 @@ def _duration(seconds: float) -> str:
     return f"{seconds * factor:.3g} {unit}"
 
 
-def _row(work: str, ours: float, peer: str, theirs: float | None, target: Any, check: str) -> Row:
+def _row(work: str, ours: float, peer: str, theirs: float | None, check: str) -> Row:
     ratio = "skipped" if theirs is None else f"{theirs / ours:.1f}"
     cost = peer if theirs is None else f"{peer}, {_duration(theirs)}"
-    return {
-        "Work": work,
-        "Ours": _duration(ours),
-        "Peer": cost,
-        "Ratio": ratio,
-        "Target": target,
-        "Check": check,
-    }
+    return {"Work": work, "Ours": _duration(ours), "Peer": cost, "Ratio": ratio, "Check": check}
 
 
 def _scikit_learn(table: Array, start: Any) -> tuple[float, float]:
@@ -64,11 +54,11 @@ def _scikit_learn(table: Array, start: Any) -> tuple[float, float]:
 
 
 def em(quick: bool) -> Iterator[Row]:
-    for n, p, targets in ((100_000, 10, {0.0: 12, 0.2: 10}), (20_000, 30, {0.2: 1})):
+    for n, p, rates in ((100_000, 10, (0.0, 0.2)), (20_000, 30, (0.2,))):
         table, labels = clustered_table(n // 10 if quick else n, p)
         start = mm.fit_em(mm.specify(table, n_components=5), init=labels, tol=0, max_iter=1)
         theirs, their_score = _scikit_learn(table, start.params)
-        for rate, target in targets.items():
+        for rate in rates:
             model = mm.specify(mm.ampute(table, rate, random_seed=0), n_components=5)
             ours = time_per_step(
                 lambda steps, model=model, start=start: mm.fit_em(
@@ -79,46 +69,14 @@ def em(quick: bool) -> Iterator[Row]:
             score = mm.fit_em(model, init=start).log_density(table).mean()
             work = f"EM iteration, {len(table):,} x {p}, {rate:.0%} missing"
             check = f"complete rows' mean log density {score:.4f}, theirs {their_score:.4f}"
-            yield _row(work, ours, "scikit-learn", theirs, target, check)
+            yield _row(work, ours, "scikit-learn", theirs, check)
             if not rate:
                 code = """z <- unmap(x[, 1]); y <- x[, -1]
                     run <- function(n) system.time(
                         meVVV(y, z, control = emControl(tol = 0, itmax = n)))[3]
                     result <- (run(12) - run(2)) / 10"""
                 found = run_r("mclust", code, np.column_stack([labels, table]))
-                yield _row(
-                    work,
-                    ours,
-                    "mclust",
-                    found if found is None else found[0],
-                    "",
-                    _share_of_peak(ours, *table.shape),
-                )
-
-
-@numba.njit(nogil=True)
-def _multiply_add(rounds: int) -> float:
-    """Ten independent chains, which is enough to keep the vector units full."""
-    a, b, c, d, e = splat(0.1), splat(0.2), splat(0.3), splat(0.4), splat(0.5)
-    f, g, h, i, j = splat(0.6), splat(0.7), splat(0.8), splat(0.9), splat(1.1)
-    for _ in range(rounds):
-        a, b, c, d, e = a * 0.9 + 1.0, b * 0.9 + 1.0, c * 0.9 + 1.0, d * 0.9 + 1.0, e * 0.9 + 1.0
-        f, g, h, i, j = f * 0.9 + 1.0, g * 0.9 + 1.0, h * 0.9 + 1.0, i * 0.9 + 1.0, j * 0.9 + 1.0
-    return sum_of_lanes(a + b + c + d + e + f + g + h + i + j)
-
-
-def _share_of_peak(seconds: float, n: int, p: int) -> str:
-    """Counts two triangular products, five passes over the columns and an exp, per component."""
-    rounds, cores = 10_000_000, available_cores()
-    peak = (
-        20
-        * WIDTH
-        * rounds
-        * cores
-        / best_time(lambda: map_threads(_multiply_add, [rounds] * cores))
-    )
-    rate = n * 5 * (2 * p * (p + 1) + 5 * p + 30) / seconds
-    return f"{rate / 1e9:.0f} GFLOP/s, of a peak of {peak / 1e9:.0f}"
+                yield _row(work, ours, "mclust", found if found is None else found[0], "")
 
 
 def _bayesm(table: Array, n_components: int, sweeps: int) -> Array | None:
@@ -138,9 +96,9 @@ def gibbs(quick: bool) -> Iterator[Row]:
         clustered_table(10_000 if quick else 100_000, 10)[0],
         mm.datasets.load("iris").iloc[:, :4].to_numpy(),
     )
-    for name, table, count, rate, sweeps, target in (
-        (f"{len(large):,} x 10", large, 5, 0.2, 60, 6),
-        ("iris", iris, 3, 0.3, 2000 if quick else 30_000, 1.5),
+    for name, table, count, rate, sweeps in (
+        (f"{len(large):,} x 10", large, 5, 0.2, 60),
+        ("iris", iris, 3, 0.3, 2000 if quick else 30_000),
     ):
         model = mm.specify(mm.ampute(table, rate, random_seed=0), n_components=count)
         options = {
@@ -164,9 +122,7 @@ def gibbs(quick: bool) -> Iterator[Row]:
             "" if found is None else f", theirs {found[1]:.3f}"
         )
         theirs = found if found is None else found[0]
-        yield _row(
-            f"Gibbs sweep, {name}, {rate:.0%} missing", ours, "bayesm", theirs, target, check
-        )
+        yield _row(f"Gibbs sweep, {name}, {rate:.0%} missing", ours, "bayesm", theirs, check)
 
 
 def intervals(quick: bool) -> Iterator[Row]:
@@ -185,7 +141,7 @@ def intervals(quick: bool) -> Iterator[Row]:
     for rate in (0.0, 0.2):
         ours, plain = sweep(ratings, rate, range(5, 15)), sweep(numbers, rate, None)
         work = f"Gibbs sweep, {len(numbers):,} x (5 numbers, 10 ratings), {rate:.0%} missing"
-        yield _row(work, ours, "15 numbers", plain, 0.1, f"{ours / plain:.1f} times the cost")
+        yield _row(work, ours, "15 numbers", plain, f"{ours / plain:.1f} times the cost")
 
 
 def effective(quick: bool) -> Iterator[Row]:
@@ -194,13 +150,11 @@ def effective(quick: bool) -> Iterator[Row]:
         (name for name in runs if name.startswith("NUTS")),
         key=lambda name: runs[name].seconds_per_draw,
     )
-    for name, target in (("mm.sample", 2000), ("pm.sample", 300)):
+    for name in ("mm.sample", "pm.sample"):
         check = f"imputation MAE {runs[name].error:.3f}, theirs {runs[peer].error:.3f}"
         check += f"; converged runs {runs[name].converged}, theirs {runs[peer].converged}"
         work = f"An effective draw of iris's missing cells, {name}"
-        yield _row(
-            work, runs[name].seconds_per_draw, peer, runs[peer].seconds_per_draw, target, check
-        )
+        yield _row(work, runs[name].seconds_per_draw, peer, runs[peer].seconds_per_draw, check)
 
 
 def imputer(quick: bool) -> Iterator[Row]:
@@ -224,7 +178,6 @@ def imputer(quick: bool) -> Iterator[Row]:
         ours,
         "forests",
         theirs,
-        3,
         f"RMSE {score:.3f}, theirs {their_score:.3f}",
     )
 
@@ -245,11 +198,10 @@ def command(quick: bool) -> Iterator[Row]:
                 [*call, "-o", f"{folder}/out.csv"], env=environment, check=True, capture_output=True
             )
 
-        for which, repeats, target in (("first run", 1, "40 s"), ("later runs", 3, "3 s")):
+        for which, repeats in (("first run", 1), ("later runs", 3)):
             yield {
                 "Work": f"The command on airquality, {which}",
                 "Ours": _duration(best_time(run, repeats)),
-                "Target": target,
             }
 
 

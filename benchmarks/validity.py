@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import mixmodels as mm
 from benchmarks.field.peers import has_mice, mice
-from benchmarks.harness import parse, show
+from benchmarks.harness import parse, replicated, show
 from mixmodels.arrays import Array
 from mixmodels.results.pooling import pool_results
 
@@ -106,6 +106,10 @@ def summarise(design: Design, imputations: list[Any], method: str) -> dict[str, 
     }
 
 
+def _impute(seeded: tuple[int, pd.DataFrame]) -> list[pd.DataFrame]:
+    return list(mm.impute_multiple(seeded[1], m=M, progressbar=False, random_seed=seeded[0]))
+
+
 def study(replicates: int, method: str) -> None:
     rows = []
     for name, design in DESIGNS.items():
@@ -113,10 +117,7 @@ def study(replicates: int, method: str) -> None:
         if method == "mice":
             found: list[Any] = [draws for draws, _ in mice(tables, m=M)]
         else:
-            found = [
-                mm.impute_multiple(each, m=M, progressbar=False, random_seed=1000 + i)
-                for i, each in enumerate(tables)
-            ]
+            found = replicated(_impute, list(enumerate(tables, 1000)))
         columns = {"Design": name, "Term": list(design.truth)} | summarise(design, found, method)
         rows += pd.DataFrame(columns).to_dict("records")
     show(f"{replicates} replicates of {ROWS} rows, with {M} imputations", rows)

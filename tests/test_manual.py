@@ -9,12 +9,13 @@ from pathlib import Path
 import nbformat
 import pytest
 
+from benchmarks.field.peers import has_mice
 from notebooks.run import NOTEBOOKS, execute
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = [
-    "accuracy ours",
+    "accuracy",
     "censoring",
     "checks",
     "classifier",
@@ -45,9 +46,16 @@ def run(command, folder):
     return result.stdout
 
 
+def once_unless_pymc(paths):
+    uses_pymc = r"\b(pm|az)\.|idata|mm\.\w*(mixture|weighted|conditional)\("
+    for path in paths:
+        is_free = not re.search(uses_pymc, path.read_text(encoding="utf-8"))
+        yield pytest.param(path, id=path.stem, marks=[pytest.mark.once] * is_free)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [*once_unless_pymc(page for page in PAGES if blocks(page, "python"))]
 )
 def test_code_blocks_run(page, tmp_path):
     """A page's Python runs first, and makes the files that its commands read."""
@@ -55,10 +63,14 @@ def test_code_blocks_run(page, tmp_path):
     for block in blocks(page, "(?:sh|bash)"):
         if block.startswith("mixmodels "):
             run(["bash", "-ec", block], tmp_path)
+    for block in blocks(page, "r"):
+        if not has_mice():
+            pytest.skip("the Python ran, but its R needs mice, which .ci/run installs")
+        run(["Rscript", "-e", block], tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [*once_unless_pymc(NOTEBOOKS)])
 def test_notebooks_run(path):
     outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -8,6 +8,7 @@ QUIET = {"progressbar": False, "random_seed": 0}
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_faithful_has_three_equal_components():
     choice = mm.select(FAITHFUL, n_components=range(1, 5), **QUIET)
     assert (choice.best.covariance, choice.best.n_components) == ("EEE", 3)

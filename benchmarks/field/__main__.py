@@ -1,8 +1,12 @@
-"""The default imputer beside mice and missForest's method, with a fifth of each table hidden."""
+"""The default imputer beside mice and missForest's method, with a fifth of each table hidden.
+
+A whole run also redraws docs/field.png.
+"""
 
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,7 @@ import pandas as pd
 
 import mixmodels as mm
 from benchmarks.field.peers import forest, has_mice, mice
+from benchmarks.field.picture import error_against_time
 from benchmarks.field.scores import NAMES, score_draws, score_guesses, trial
 from benchmarks.harness import parse, show
 
@@ -41,9 +46,10 @@ def _collect(rows: dict[str, dict[str, dict[str, float]]]) -> pd.DataFrame:
     return pd.DataFrame(frames).T.sort_index(axis=1)
 
 
-def draws(quick: bool) -> None:
+def draws(quick: bool) -> pd.DataFrame | None:
     if not has_mice():
-        return print("R's mice is not installed.")
+        print("R's mice is not installed.")
+        return None
     rows = {}
     mm.impute_multiple(trial("houses", 0)[1], m=1, progressbar=False)  # loads the kernels
     for name, (truth, holed) in _trials(quick).items():
@@ -75,9 +81,10 @@ def draws(quick: bool) -> None:
         "times as fast as mice": _geometric(found["seconds", "mice"] / found["seconds", "ours"]),
     }
     _report("Five imputations", found, overall)
+    return found
 
 
-def guesses(quick: bool) -> None:
+def guesses(quick: bool) -> pd.DataFrame:
     rows = {}
     mm.impute(trial("houses", 0)[1], progressbar=False)
     for name, (truth, holed) in _trials(quick).items():
@@ -100,9 +107,11 @@ def guesses(quick: bool) -> None:
         ),
     }
     _report("Best guesses", found, overall)
+    return found
 
 
 if __name__ == "__main__":
     arguments = parse(__doc__, {"draws": draws, "guesses": guesses})
-    for part in arguments.parts:
-        part(arguments.quick)
+    found = [part(arguments.quick) for part in arguments.parts]
+    if not arguments.quick and len(found) == 2 and all(each is not None for each in found):
+        error_against_time(*found).savefig(Path(__file__).parents[2] / "docs" / "field.png")

@@ -1,13 +1,14 @@
 """Tables 1 to 4 of Lin, Lee and Ho (2006)."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import mixmodels as mm
-from benchmarks.harness import mean_and_error, show
+from benchmarks.harness import mean_and_error, replicated, show
 from benchmarks.papers.scores import imputation_errors, mean_imputed, misclassified
 from mixmodels.arrays import Array
 
@@ -142,14 +143,15 @@ def timing(quick: bool) -> None:
 
 
 def _replicate(
-    truth: Array, groups: Array, complete: mm.Estimate, rate: float, seed: int, free: bool
+    truth: Array, groups: Array, complete: mm.Estimate, rate: float, n_free: int, seed: int
 ) -> list[dict[str, Any]]:
+    """The first `n_free` seeds also get the default starts and prior."""
     table, count = mm.ampute(truth, rate, random_seed=seed), complete.n_components
     chain = {"chains": 1, "progressbar": False, "random_seed": seed}
     model = mm.specify(table, n_components=count, prior=mm.HierarchicalPrior.paper())
     estimate = mm.fit_em(model, init=complete, tol=1e-8)
     fits = {"EM": estimate, "DA": mm.sample(model, init=estimate, **chain)}
-    if free:
+    if seed < n_free:
         model = mm.specify(table, n_components=count)
         fits |= {
             "Default EM": mm.fit_em(model, random_seed=seed),
@@ -186,14 +188,8 @@ def accuracy(quick: bool) -> None:
         for index, rate in enumerate((0.0, *RATES[: 1 if quick else None])):
             hardest = (name, rate) == ("crabs", 0.5)
             count = 2 if quick else 100 if hardest else 40 if rate else 5
-            free = count if hardest else 10
-            runs = pd.DataFrame(
-                [
-                    row
-                    for seed in range(count)
-                    for row in _replicate(truth, groups, complete, rate, seed, seed < free)
-                ]
-            )
+            run = partial(_replicate, truth, groups, complete, rate, count if hardest else 10)
+            runs = pd.DataFrame([row for rows in replicated(run, range(count)) for row in rows])
             published = dict(zip(("EM", "DA"), MISCLASSIFIED[name][index], strict=True))
             classes.append({"Missing": f"{rate:.0%}"} | _summary(runs, "wrong", published, 2))
             for measure in ("MAE", "MARE", "RMSE") if rate else ():

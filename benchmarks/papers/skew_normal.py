@@ -1,11 +1,12 @@
 """Tables 1 and 2 of Lin and Lin (2009)."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import mixmodels as mm
-from benchmarks.harness import mean_and_error, show
+from benchmarks.harness import mean_and_error, replicated, show
 from benchmarks.papers.scores import imputation_errors, mean_imputed, misclassified
 from mixmodels.arrays import Array
 
@@ -40,7 +41,7 @@ def _hide(truth: Array, rate: Any, seed: int) -> Array:
 
 
 def _replicate(
-    ais: pd.DataFrame, rate: Any, seed: int, starts: dict[Any, mm.Estimate]
+    ais: pd.DataFrame, rate: Any, starts: dict[Any, mm.Estimate], seed: int
 ) -> dict[Any, float]:
     scores: dict[Any, float] = {}
     for key in FITS:
@@ -61,7 +62,7 @@ def _tables(quick: bool, starts: dict[Any, mm.Estimate], title: str) -> None:
     ais, errors, classes = mm.datasets.load("ais"), [], []
     for rate in list(ERRORS)[: 1 if quick else None]:
         count = 2 if quick else 100 if starts or rate in (0.1, 0.4) else 15
-        runs = [_replicate(ais, rate, seed, starts) for seed in range(count)]
+        runs = replicated(partial(_replicate, ais, rate, starts), range(count))
         label = rate if rate == "MAR" else f"{rate:.0%}"
         for measure, published in (("MAE", ERRORS[rate][:3]), ("MARE", ERRORS[rate][3:])):
             row = {"Measure": measure, "Missing": label}

@@ -43,6 +43,7 @@ def test_fits_are_saved_with_their_options_and_plotted(name, own, tmp_path):
     assert mm.load(tmp_path / "fit.nc").idata["posterior"].equals(posterior.idata["posterior"])
 
 
+@pytest.mark.once
 def test_sticks_find_the_clusters(name, own):
     model = mm.specify(TABLE, name, n_components=8, prior=mm.StickBreakingPrior(), **own)
     posterior = mm.sample(model, draws=200, tune=600, chains=2, **QUIET)
@@ -50,6 +51,7 @@ def test_sticks_find_the_clusters(name, own):
     assert_accurate(posterior.impute())
 
 
+@pytest.mark.once
 def test_dask_gives_the_same_estimate_and_samples(name, own):
     parts = dd.from_pandas(TABLE, npartitions=3)
     local = mm.fit_em(mm.specify(TABLE, name, n_components=2, **own), n_init=3, random_seed=0)
@@ -61,6 +63,7 @@ def test_dask_gives_the_same_estimate_and_samples(name, own):
     assert_accurate(posterior.impute().compute())
 
 
+@pytest.mark.once
 def test_interval_cells_are_filled(name, own):
     table = TABLE.assign(
         a=TABLE["a"].clip(upper=(limit := TRUTH["a"].quantile(0.8))),
@@ -79,6 +82,7 @@ def test_interval_cells_are_filled(name, own):
     assert np.isfinite(posterior.log_density(table[:5])).all()
 
 
+@pytest.mark.once
 def test_scikit_learn_and_the_command(name, own, tmp_path):
     fitted = GaussianMixture(2, model=name, n_init=3, random_state=0, **own).fit(TABLE)
     same = mm.fit_em(mm.specify(TABLE, name, n_components=2, **own), n_init=3, random_seed=0)

@@ -101,12 +101,14 @@ def test_gibbs_shrinks_unneeded_factors_and_diagnoses_what_no_rotation_alters():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_too_few_factors_warn():
     with pytest.warns(mm.FitWarning, match="All 12 factors"):
         mm.sample(specify(low_rank(200, 40, n_clusters=1, rank=15), 1), draws=20, tune=20, **QUIET)
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_wide_table_never_has_a_matrix_of_columns_by_columns(tmp_path):
     p = 2500
     table = mm.ampute(low_rank(30, p, n_clusters=1, rank=2), 0.2, random_seed=0)

@@ -124,6 +124,7 @@ def test_the_default_fit_to_ais():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_default_chains_mix_on_incomplete_ais():
     table = mm.ampute(AIS[["BMI", "Bfat", "LBM"]], 0.2, random_seed=0)
     posterior = mm.sample(

@@ -118,6 +118,7 @@ def test_nu_mixes_well():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_censored_rows_density_is_its_tail_probability():
     column = np.random.default_rng(0).standard_t(3, 200).clip(-1.5, None)
     model = specify(pd.DataFrame({"x": column}), 1, censored={"x": (-1.5, None)}, nu=3)

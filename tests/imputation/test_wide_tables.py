@@ -29,6 +29,7 @@ def test_clusters_of_low_rank_are_filled_down_to_their_noise_and_covered():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_smooth_curves_are_filled_to_many_digits():
     rng, places = np.random.default_rng(0), np.linspace(0, np.pi, 80)
     truth = (rng.normal(size=(150, 12)) * 0.35 ** np.arange(12)) @ np.cos(
@@ -39,6 +40,7 @@ def test_smooth_curves_are_filled_to_many_digits():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_columns_that_are_tied_in_pairs_are_not_lost_to_factors():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(300, 20)).repeat(2, 1) + rng.normal(0, 0.3, (300, 40))
@@ -48,6 +50,7 @@ def test_columns_that_are_tied_in_pairs_are_not_lost_to_factors():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_wide_table_of_flags_ratings_and_categories():
     latents = low_rank(200, 330, n_clusters=1, rank=2, apart=0.2)
     truth = pd.DataFrame(latents)
@@ -86,6 +89,7 @@ def test_intervals_inform_the_factors_as_quadrature_says():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_relation_between_two_of_many_columns_is_kept():
     truth, rng = low_rank(200, 400, n_clusters=1, rank=2), np.random.default_rng(1)
     truth[:, :2] = rng.normal(size=(200, 1)) + rng.normal(0, 0.4, (200, 2))

@@ -111,7 +111,11 @@ def test_constrained_steps_never_fall_with_missing_cells(code):
 
 
 @pytest.mark.parametrize(
-    "model", [*MODELS[:3], *(pytest.param(each, marks=pytest.mark.slow) for each in MODELS[3:])]
+    "model",
+    [
+        *MODELS[:3],
+        *(pytest.param(each, marks=[pytest.mark.slow, pytest.mark.once]) for each in MODELS[3:]),
+    ],
 )
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_steps_never_fall_and_end_where_the_gradient_vanishes(model, method):
