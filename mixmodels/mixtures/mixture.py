@@ -109,7 +109,8 @@ class Mixture:
         return self.n_components > 1 and all(np.array_equal(*params[each.name][:2]) for each in own)
 
     def _move_labels(self, sweep: Sweep) -> None:
-        self.family.split_or_merge(sweep, self.law.prior)
+        if self.family.split_or_merge:
+            self.family.split_or_merge(sweep, self.law.prior)
         self.law.reorder(sweep, self.owned)
 
     @cached_property
@@ -119,7 +120,7 @@ class Mixture:
         Those that change the latents come last, since they outdate the statistics.
         """
         blocks = [block for part in self.parts for block in part.blocks()]
-        if self.law.is_capped:
+        if self.law.is_capped or (self.family.split_or_merge and not self.law.target):
             params = self.parameters.views(self.parameters.start)
             moved = [name for name, (dims, _) in self.export(params).items() if "component" in dims]
             names = LABELS, *self.law.export_prior(params), *moved

@@ -20,7 +20,6 @@ from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures import intervals
 from mixmodels.mixtures.declarations import Space, Variable, Variables
 from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
-from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
 
@@ -117,6 +116,8 @@ class Family(Part):
     latent_limits = -np.inf, np.inf  # for `as_normal`
     # If set: (run, params, the law's prior, rng) makes the sweeps of a `Run` with no Python.
     run_chain: Callable[..., None] | None = None
+    # If set: (sweep, the law's prior) moves whole components, and keeps `stats.count` true.
+    split_or_merge: Callable[..., None] | None = None
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
@@ -221,9 +222,6 @@ class Family(Part):
 
     def fit_prior(self, params: Parameters) -> None:
         """Set the hyperparameters to suit the other parameters."""
-
-    def split_or_merge(self, sweep: Sweep, law: DiscretePrior) -> None:
-        """Move whole components, with the weights integrated out. It keeps `stats.count` true."""
 
     def predict_by_sampling(
         self,

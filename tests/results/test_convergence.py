@@ -41,6 +41,7 @@ def sweeps(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::mixmodels.FitWarning")
 def test_a_default_run_goes_on_until_it_converges(sweeps):
     posterior = mm.sample(AIR, **QUIET)
@@ -75,6 +76,7 @@ def test_a_spent_budget_warns_and_the_diagnosis_agrees(monkeypatch):
     assert not posterior.diagnose().converged
 
 
+@pytest.mark.slow
 def test_a_large_table_is_watched_on_some_rows(monkeypatch, tmp_path):
     monkeypatch.setattr("mixmodels.fitting.STORED_VALUES", 0)
     monkeypatch.setattr("mixmodels.inference.dataset._PROBE_ROWS", 60)
@@ -97,3 +99,14 @@ def test_the_diagnosis_passes_sound_chains_and_fails_others():
     rng = np.random.default_rng(0)
     assert sum(verdict(0.3, rng) for _ in range(20)) >= 19
     assert not any(verdict(0.0, rng, shift=0.5) or verdict(0.9, rng) for _ in range(5))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::mixmodels.FitWarning")
+def test_chains_cross_between_a_finite_mixtures_modes():
+    """With gaps, iris has a mode where two species merge. Gibbs steps alone spend the budget."""
+    table = mm.ampute(mm.datasets.load("iris"), 0.2, random_seed=np.random.default_rng(100))
+    posterior = mm.sample(mm.specify(table, n_components=3), **QUIET)
+    occupied = posterior.to_idata(log_likelihood=False)["sample_stats"]["n_occupied"]
+    assert (occupied == 2).any("draw").all()
+    assert (occupied == 3).any("draw").all()

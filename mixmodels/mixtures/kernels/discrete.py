@@ -59,6 +59,15 @@ def _to_log_dirichlet(shapes: Array, rng: np.random.Generator) -> None:
 
 
 @leaf
+def draw_dirichlet(
+    count: Array, log_weights: Array, prior: DiscretePrior, rng: np.random.Generator
+) -> None:
+    for k in range(len(count)):
+        log_weights[k] = prior.weight_count + count[k]
+    _to_log_dirichlet(log_weights, rng)
+
+
+@leaf
 def draw_sticks(
     count: Array, concentration: float, log_weights: Array, rng: np.random.Generator
 ) -> None:
@@ -128,9 +137,7 @@ def draw_weights(
     rng: np.random.Generator,
 ) -> None:
     if prior.law == DIRICHLET:
-        for k in range(len(count)):
-            log_weights[k] = prior.weight_count + count[k]
-        _to_log_dirichlet(log_weights, rng)
+        draw_dirichlet(count, log_weights, prior, rng)
     elif prior.law == STICKS:
         draw_sticks(count, concentration[0], log_weights, rng)
     else:
