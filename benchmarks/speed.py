@@ -146,15 +146,13 @@ def intervals(quick: bool) -> Iterator[Row]:
 
 def effective(quick: bool) -> Iterator[Row]:
     runs = effective_draws.compare(quick)
-    peer = min(
-        (name for name in runs if name.startswith("NUTS")),
-        key=lambda name: runs[name].seconds_per_draw,
-    )
+    peer = next(name for name in runs if name.startswith("NUTS"))
+    theirs = runs[peer].seconds_per_draw if runs[peer].converged else None
     for name in ("mm.sample", "pm.sample"):
         check = f"imputation MAE {runs[name].error:.3f}, theirs {runs[peer].error:.3f}"
         check += f"; converged runs {runs[name].converged}, theirs {runs[peer].converged}"
         work = f"An effective draw of iris's missing cells, {name}"
-        yield _row(work, runs[name].seconds_per_draw, peer, runs[peer].seconds_per_draw, check)
+        yield _row(work, runs[name].seconds_per_draw, peer, theirs, check)
 
 
 def imputer(quick: bool) -> Iterator[Row]:

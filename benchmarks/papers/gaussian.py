@@ -13,6 +13,7 @@ from benchmarks.papers.scores import imputation_errors, mean_imputed, misclassif
 from mixmodels.arrays import Array
 
 RATES = (0.1, 0.2, 0.3, 0.4, 0.5)
+EVEN = "DA, count of 8"  # a Dirichlet count under which no component is small
 COMPONENTS = {"iris": 3, "crabs": 4}
 TIME_SAVED = {"iris": (90.2, 92.5, 93.6), "crabs": (90.6, 91.4, 92.2)}
 # By table and measure: mean imputation, EM and data augmentation at each of RATES.
@@ -145,13 +146,17 @@ def timing(quick: bool) -> None:
 def _replicate(
     truth: Array, groups: Array, complete: mm.Estimate, rate: float, n_free: int, seed: int
 ) -> list[dict[str, Any]]:
-    """The first `n_free` seeds also get the default starts and prior."""
+    """The first `n_free` seeds also get other priors, and the default starts."""
     table, count = mm.ampute(truth, rate, random_seed=seed), complete.n_components
     chain = {"chains": 1, "progressbar": False, "random_seed": seed}
     model = mm.specify(table, n_components=count, prior=mm.HierarchicalPrior.paper())
     estimate = mm.fit_em(model, init=complete, tol=1e-8)
     fits = {"EM": estimate, "DA": mm.sample(model, init=estimate, **chain)}
     if seed < n_free:
+        even = mm.HierarchicalPrior(scale_df="paper", weight_count=8)
+        fits[EVEN] = mm.sample(
+            mm.specify(table, n_components=count, prior=even), init=estimate, **chain
+        )
         model = mm.specify(table, n_components=count)
         fits |= {
             "Default EM": mm.fit_em(model, random_seed=seed),
@@ -177,7 +182,7 @@ def _summary(
     return {
         name: mean_and_error(values.get_group(name), digits)
         + (f" [{published[name]:.{digits}f}]" if name in published else "")
-        for name in (*published, "Default EM", "Default DA")
+        for name in (*published, *[EVEN] * (measure == "wrong"), "Default EM", "Default DA")
     }
 
 
