@@ -139,6 +139,7 @@ def test_interval_probabilities_are_the_shares_of_simulated_rows(posterior, monk
     assert np.sqrt(((usual - close) ** 2).mean()) < 0.05  # as docs/intervals.md has it
 
 
+@pytest.mark.slow
 def test_plots():
     plt.switch_backend("agg")
     fit = mm.sample(
@@ -162,6 +163,7 @@ def test_plots():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_posterior():
     options = {"n_components": 1, "columns": ["x"], **OPTIONS}
     local = mm.sample(mm.specify(TABLE, **options), draws=2500, tune=100, chains=1, **QUIET)

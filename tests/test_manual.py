@@ -76,7 +76,6 @@ def test_notebooks_run(path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_benchmarks_run_in_quick_mode(name):

@@ -7,7 +7,6 @@ FAITHFUL = mm.datasets.load("faithful")
 QUIET = {"progressbar": False, "random_seed": 0}
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_faithful_has_three_equal_components():
     choice = mm.select(FAITHFUL, n_components=range(1, 5), **QUIET)
@@ -46,6 +45,7 @@ def test_models_are_compared_on_the_same_cells():
     assert 0 < table["loglik"]["skew_normal_mixture"] - table["loglik"]["gaussian_mixture"] < 10
 
 
+@pytest.mark.once
 def test_the_bootstrap_rejects_one_component_only_where_there_are_two():
     options = {"n_bootstrap": 19, "n_init": 4, **QUIET}
     table = mm.ampute(FAITHFUL, random_seed=0)

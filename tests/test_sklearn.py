@@ -40,6 +40,7 @@ def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("estimator", "method"),
     [

@@ -100,14 +100,12 @@ def test_gibbs_shrinks_unneeded_factors_and_diagnoses_what_no_rotation_alters():
     assert found.loc[["mu", "cov", "noise"], "r_hat"].max() < 1.1
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_too_few_factors_warn():
     with pytest.warns(mm.FitWarning, match="All 12 factors"):
         mm.sample(specify(low_rank(200, 40, n_clusters=1, rank=15), 1), draws=20, tune=20, **QUIET)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_a_wide_table_never_has_a_matrix_of_columns_by_columns(tmp_path):
     p = 2500

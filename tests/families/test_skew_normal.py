@@ -92,6 +92,7 @@ def test_simulated_and_imputed_rows_have_the_models_distribution():
     assert stats.ks_2samp(completed @ [1, 2], other @ [1, 2]).pvalue > 1e-3
 
 
+@pytest.mark.once
 def test_both_backends_recover_known_parameters():
     table = mm.ampute(simulate(2500, LOCATION, SKEW, SCALE)[0], 0.3, random_seed=0)
     specification = mm.specify(table, "skew_normal_mixture", n_components=2)
@@ -123,7 +124,6 @@ def test_the_default_fit_to_ais():
     assert np.isfinite(fit.log_density(np.array([[1e4, -1e4, 0.0], [-500, np.nan, 900]]))).all()
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_default_chains_mix_on_incomplete_ais():
     table = mm.ampute(AIS[["BMI", "Bfat", "LBM"]], 0.2, random_seed=0)
@@ -133,6 +133,7 @@ def test_default_chains_mix_on_incomplete_ais():
     assert posterior.diagnose().table.loc[["mu", "imputed cells"], "r_hat"].max() < 1.05
 
 
+@pytest.mark.slow
 def test_a_wide_table_is_sampled_but_refuses_exact_work():
     rng = np.random.default_rng(0)
     scale = np.tile(0.3 * np.eye(20) + 0.7, (2, 1, 1))

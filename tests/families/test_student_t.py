@@ -117,7 +117,6 @@ def test_nu_mixes_well():
     np.testing.assert_allclose(weights, posterior.outlier_weights(), atol=5 * 0.8 / np.sqrt(3000))
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_a_censored_rows_density_is_its_tail_probability():
     column = np.random.default_rng(0).standard_t(3, 200).clip(-1.5, None)

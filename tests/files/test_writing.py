@@ -131,6 +131,7 @@ def lines_of(rows, dialect):
     return [[spell(value) for value in line] for line in lines + rows[1:]]
 
 
+@pytest.mark.once
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(rows=ROWS, dialect=DIALECTS)
 def test_any_dialect_reads_clean_and_keeps_observed_text(tmp_path_factory, rows, dialect):

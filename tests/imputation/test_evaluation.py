@@ -14,6 +14,7 @@ def evaluate(table, **options):
     return mm.evaluate(table, progressbar=False, random_seed=0, **options)
 
 
+@pytest.mark.slow
 def test_scores_are_those_that_theory_gives():
     rng, n = np.random.default_rng(0), 1000
     x, noise = rng.normal(size=n), rng.normal(size=(4, n))
@@ -39,6 +40,7 @@ def test_scores_are_those_that_theory_gives():
     assert len(mm.plots.evaluation(scores).axes) == 6
 
 
+@pytest.mark.once
 def test_columns_that_go_missing_together_are_hidden_together():
     rng = np.random.default_rng(0)
     truth = pd.DataFrame(rng.normal(size=(400, 3)), columns=["left", "right", "other"])
@@ -49,6 +51,7 @@ def test_columns_that_go_missing_together_are_hidden_together():
     assert evaluate(together).loc["left", "skill"] < 0.1
 
 
+@pytest.mark.once
 def test_groups_and_functions_are_used_and_leak_nothing():
     rng = np.random.default_rng(0)
     site, (size, effect) = np.arange(300) // 5, rng.normal(size=(2, 60))
@@ -87,6 +90,7 @@ def test_a_tiny_array_and_a_table_with_nothing_to_model():
         evaluate(pd.DataFrame({"constant": [1.5, 1.5, None]}))
 
 
+@pytest.mark.once
 def test_the_command_prints_the_scores(tmp_path, capsys):
     table = mm.datasets.load("airquality")
     table.to_csv(tmp_path / "air.csv", index=False)

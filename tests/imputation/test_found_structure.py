@@ -61,6 +61,7 @@ def test_shares_sum_to_their_whole():
     pd.testing.assert_frame_equal(tables[1].iloc[:, :4].round(1), tables[1].iloc[:, :4])
 
 
+@pytest.mark.once
 @SEEDED
 @example(seed=317, parts=3, kind="counts")  # a part lies past what looks like its ceiling
 @given(
@@ -129,6 +130,7 @@ def test_a_block_of_indicators_has_one_level_in_each_row():
     assert all((each.iloc[:, :4].sum(axis=1) == 1).all() for each in tables)
 
 
+@pytest.mark.once
 @SEEDED
 @given(seed=st.integers(0, 999), levels=st.integers(3, 16), dropped=st.booleans())
 def test_indicators_with_holes_of_their_own(seed, levels, dropped):
@@ -270,6 +272,7 @@ def test_a_thin_column_warns():
     assert np.quantile(np.abs(drawn - seen.mean()), 0.8) > 1.6 * seen.std()
 
 
+@pytest.mark.once
 def test_draws_from_three_values_cover_as_they_should():
     rng, covered = np.random.default_rng(0), []
     for seed in range(40):

@@ -41,6 +41,7 @@ def features(state):
     return np.r_[found, found**2]
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(("floor", "is_right"), [(0.0, True), (0.02, False)])
 def test_joint_distribution(floor, is_right):
     """Geweke's test. A floor makes the step wrong for rows that have no such noise."""

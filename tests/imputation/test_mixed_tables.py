@@ -41,6 +41,7 @@ def test_effects_of_flags_keep_their_size():
     assert pooled["estimate"][1:].mean() == pytest.approx(target, abs=4 * 0.04 / np.sqrt(40))
 
 
+@pytest.mark.once
 def test_an_interaction_keeps_its_size():
     rng, lost = np.random.default_rng(0), []
     for seed in range(12):
@@ -89,6 +90,7 @@ def varied():
     return holed(pd.DataFrame(table).round({"price": 2}))
 
 
+@pytest.mark.once
 def test_kinds_are_found_and_drawn_alike(varied):
     tables = mm.impute_multiple(varied, m=5, random_seed=0)
     assert (
@@ -153,6 +155,7 @@ def decided(table):
     )
 
 
+@pytest.mark.once
 def test_decided_columns_agree():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(2, N))

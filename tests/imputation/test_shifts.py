@@ -35,6 +35,7 @@ def test_a_shift_of_zero_changes_nothing():
         pd.testing.assert_frame_equal(plain, shifted)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("kind", ["number", "flag", "rating"])
 def test_the_shift_that_made_the_gaps_recovers_the_mean(kind):
     rng, n, amount = np.random.default_rng(1), 4000, 1.2
@@ -68,6 +69,7 @@ def test_a_number_moves_by_the_amount_and_its_rows_other_gaps_follow():
     assert (mean[~gaps["y"] & ~gaps["count"]] == 0).all(axis=None)
 
 
+@pytest.mark.once
 def test_a_flags_odds_move_row_by_row():
     rng, n = np.random.default_rng(0), 3000
     x = np.arange(n) % 2

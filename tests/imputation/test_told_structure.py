@@ -210,6 +210,7 @@ def smokers(n):
     return truth, rng.random((n, 3))
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("skips_both", [False, True])
 def test_skipped_questions_stay_empty_and_leave_the_share_of_smokers(skips_both):
     truth, chances = smokers(3000)

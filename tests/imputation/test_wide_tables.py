@@ -18,6 +18,7 @@ def rmse(filled, truth, table):
     return np.sqrt(np.mean((np.asarray(filled) - truth)[np.isnan(table)] ** 2))
 
 
+@pytest.mark.once
 def test_clusters_of_low_rank_are_filled_down_to_their_noise_and_covered():
     truth = low_rank(240, 120, n_clusters=2, rank=3)
     table = mm.ampute(truth, 0.2, random_seed=0)
@@ -28,7 +29,6 @@ def test_clusters_of_low_rank_are_filled_down_to_their_noise_and_covered():
     assert covered.mean() == pytest.approx(0.8, abs=0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_smooth_curves_are_filled_to_many_digits():
     rng, places = np.random.default_rng(0), np.linspace(0, np.pi, 80)
@@ -39,7 +39,6 @@ def test_smooth_curves_are_filled_to_many_digits():
     assert rmse(mm.impute(table, **QUIET), truth, table) < 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_columns_that_are_tied_in_pairs_are_not_lost_to_factors():
     rng = np.random.default_rng(0)
@@ -49,7 +48,6 @@ def test_columns_that_are_tied_in_pairs_are_not_lost_to_factors():
     assert rmse(mm.impute(table, **QUIET), truth, table) < 1.15 * best
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_a_wide_table_of_flags_ratings_and_categories():
     latents = low_rank(200, 330, n_clusters=1, rank=2, apart=0.2)
@@ -88,7 +86,6 @@ def test_intervals_inform_the_factors_as_quadrature_says():
     assert drawn.mean() == pytest.approx(expected, abs=4 * np.sqrt(0.25 / 100_000))
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_a_relation_between_two_of_many_columns_is_kept():
     truth, rng = low_rank(200, 400, n_clusters=1, rank=2), np.random.default_rng(1)

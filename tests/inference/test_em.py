@@ -114,7 +114,7 @@ def test_constrained_steps_never_fall_with_missing_cells(code):
     "model",
     [
         *MODELS[:3],
-        *(pytest.param(each, marks=[pytest.mark.slow, pytest.mark.once]) for each in MODELS[3:]),
+        *(pytest.param(each, marks=pytest.mark.once) for each in MODELS[3:]),
     ],
 )
 @pytest.mark.parametrize("method", ["ml", "map"])

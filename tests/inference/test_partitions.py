@@ -80,6 +80,7 @@ def test_sweeps_equal_those_of_each_partition_in_memory(client, model):
         np.testing.assert_equal(sampler.draw(params, np.random.default_rng(sweep)), expected)
 
 
+@pytest.mark.slow
 def test_the_posteriors_agree():
     with dask.config.set(scheduler="synchronous"):
         local, remote = both(table())
@@ -99,6 +100,7 @@ def test_the_posteriors_agree():
     assert np.abs(scores).max() < z_limit(len(scores))
 
 
+@pytest.mark.slow
 def test_impute_is_lazy_for_frames_and_arrays(client):
     truth, frame = table(rate=0), table()
     numbers = frame[list("abc")].to_numpy()
@@ -147,6 +149,7 @@ def test_traffic_does_not_grow_with_the_rows(client, monkeypatch):
     assert sizes[1] < 20_000
 
 
+@pytest.mark.once
 def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     local, remote = both(table())
     start, total, calls = (

@@ -109,24 +109,12 @@ def run_block(chain, block, stats=None):
     block.update(Sweep(chain.params, chain.flat, stats, latents, chain.rng))
 
 
-def slow_unless(is_quick, names):
-    return [
-        name if is_quick(name) else pytest.param(name, marks=pytest.mark.slow) for name in names
-    ]
-
-
-@pytest.mark.parametrize("name", slow_unless(lambda name: "factors" not in name, CASES))
+@pytest.mark.parametrize("name", CASES)
 def test_sweep_keeps_the_joint_distribution(name):
     assert largest_score(CASES[name], one_sweep) < 1
 
 
-@pytest.mark.parametrize(
-    "name",
-    slow_unless(
-        lambda name: "factors" not in name,
-        ["sticks, full scale, floor, category", "skew", "t", "factors"],
-    ),
-)
+@pytest.mark.parametrize("name", ["sticks, full scale, floor, category", "skew", "t", "factors"])
 def test_metropolis_moves_keep_it_when_they_dominate(name):
     """Gibbs steps would otherwise repair much of the damage that a wrong move does."""
 
@@ -138,18 +126,27 @@ def test_metropolis_moves_keep_it_when_they_dominate(name):
     assert largest_score(CASES[name], sweep, SWEEPS * 2 // 3) < 1
 
 
-@pytest.mark.parametrize("name", slow_unless(lambda name: "hier" in name, INTERVAL_CASES))
+@pytest.mark.parametrize("name", ["hierarchical", "conjugate with a category", "binding floor"])
+def test_splits_and_merges_keep_it_in_a_finite_mixture(name):
+    def sweep(chain):
+        one_sweep(chain)
+        stats = chain.mixture.family.statistics(chain.params, chain.rows.latents)
+        for _ in range(10):
+            run_block(chain, chain.mixture.blocks[-1], stats)
+
+    assert largest_score(replace(CASES[name], n_components=3), sweep, SWEEPS // 2) < 1
+
+
+@pytest.mark.parametrize("name", INTERVAL_CASES)
 def test_sweep_keeps_it_with_interval_cells(name):
     assert largest_score(INTERVAL_CASES[name], one_sweep) < 1
 
 
-@pytest.mark.slow
 def test_a_wide_tables_sweep_of_factors_keeps_it_with_interval_cells(monkeypatch):
     monkeypatch.setattr("mixmodels.families.factor.family.intervals.draw_rows", lambda *_: None)
     assert largest_score(INTERVAL_CASES["factors with intervals"], one_sweep) < 1
 
 
-@pytest.mark.slow
 def test_the_update_of_nu_on_a_cluster_keeps_it():
     def sweep(chain):
         stats, none = (
@@ -162,7 +159,6 @@ def test_the_update_of_nu_on_a_cluster_keeps_it():
     assert largest_score(CASES["t"], sweep) < 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "wrong"), [("t", "covariances"), ("factors", "expansion")])
 def test_it_rejects_a_miscount_in_the_other_families(name, wrong):
     def one_row_too_many(chain):
@@ -173,7 +169,6 @@ def test_it_rejects_a_miscount_in_the_other_families(name, wrong):
     assert largest_score(CASES[name], one_row_too_many, SWEEPS // 4) > 1
 
 
-@pytest.mark.slow
 def test_it_rejects_a_label_move_that_forgets_the_intervals():
     def forgetful_sweep(chain):
         mixture, rng, latents = chain.mixture, chain.rng, chain.rows.latents

@@ -222,6 +222,7 @@ def test_posterior_predictive_conditions_on_the_real_cells(name):
         assert stats.ks_2samp(replicate[:, row].sum(1), np.concatenate(fresh).sum(1)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_tables_are_stored_only_on_request():
     model = CASES["hierarchical"].pymc_model()
     options = {

@@ -98,6 +98,7 @@ def test_chains_in_different_modes_fail():
     assert "different modes" in repr(diagnosis)
 
 
+@pytest.mark.slow
 def test_a_converged_wide_fit_passes():
     rng = np.random.default_rng(0)
     table = mm.ampute(
@@ -110,6 +111,7 @@ def test_a_converged_wide_fit_passes():
     assert diagnosis.converged
 
 
+@pytest.mark.slow
 def test_arviz_reads_the_output(model, posterior):
     plt.switch_backend("agg")
     assert az.summary(posterior.idata, var_names=["mu"])["r_hat"].astype(float).max() < 1.02
@@ -137,6 +139,7 @@ def test_loo_prefers_two_components(posterior):
     np.testing.assert_allclose(pointwise.sum(-1), posterior.idata["sample_stats"]["loglik"])
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_refitting():
     table = FAITHFUL.iloc[:40]
     prior = mm.HierarchicalPrior(
