@@ -31,5 +31,5 @@ def error_against_time(*results: pd.DataFrame) -> Figure:
         axes.set(title=title, xscale="log", xlabel="Time, over ours", ylabel=f"{score}, over ours")
         axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False)
+        axes.legend(markerscale=0.6)
     return figure
