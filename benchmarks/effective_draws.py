@@ -28,7 +28,7 @@ class Run(NamedTuple):
 def summed_out_model(table: Array) -> pm.Model:
     """The mixture as NUTS does best on it: no labels or cells, and Bartlett's factors.
 
-    With the missing cells as parameters, its chains do not converge.
+    With the missing cells as parameters, it does not converge in 4,000 draws.
     """
     seen, p = ~np.isnan(table), table.shape[1]
     with pm.Model() as model:
