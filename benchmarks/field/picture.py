@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 _PEERS = {
     "mice": ("mice, defaults", "#0072B2", "o"),
@@ -29,6 +29,7 @@ def error_against_time(*results: pd.DataFrame) -> Figure:
         axes.axvline(1, c="0.75", lw=0.8, zorder=0)
         title, score = _PANELS[measure]
         axes.set(title=title, xscale="log", xlabel="Time, over ours", ylabel=f"{score}, over ours")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(markerscale=0.6)
