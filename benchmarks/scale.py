@@ -3,6 +3,7 @@
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -13,16 +14,16 @@ from benchmarks.harness import parse, show
 
 
 def measure(work: str, n: int) -> dict[str, str]:
-    def run(table: np.ndarray) -> object:
-        if work == "mm.impute":
-            return mm.impute(table, progressbar=False, random_seed=0)
+    def em(table: np.ndarray) -> object:
         return mm.fit_em(mm.specify(table, n_components=5), tol=0, max_iter=30, random_seed=0)
 
+    run = partial(mm.impute, progressbar=False, random_seed=0) if work == "mm.impute" else em
     table, _ = clustered_table(n, 10)
     rng = np.random.default_rng(0)
     for column in table.T:
         column[rng.random(n) < 0.2] = np.nan
     run(table[:200])  # loads the kernels
+    em(table[:100_000])  # and those that only large tables use
     began = time.perf_counter()
     run(table)
     seconds, peak = (
