@@ -35,12 +35,12 @@ def _squared_errors(rate: float, oracle: mm.Estimate, rng: np.random.Generator) 
 
 
 def _test_errors(
-    train: Any, test: Any, target: str, count: int, rng: np.random.Generator
+    train: Any, test: Any, target: str, count: int, prior: Any, rng: np.random.Generator
 ) -> list[float]:
     """Percent wrong when trained on the rows as they are, and on mean-imputed rows."""
     tables = train, train.fillna(train.mean(numeric_only=True))
     models = [
-        mm.specify(each, "class_conditional", target=target, n_components=count, prior=PRIOR)
+        mm.specify(each, "class_conditional", target=target, n_components=count, prior=prior)
         for each in tables
     ]
     return [
@@ -66,22 +66,24 @@ def tables(quick: bool) -> None:
 
     pima = mm.datasets.load("pima_train"), mm.datasets.load("pima_test")
     problems = {
-        "Five components": lambda: _test_errors(
+        "Five components": lambda: (
             five_component_design(250, rng, 0.5),
             five_component_design(1000, rng, 0),
             "label",
             5,
-            rng,
         ),
-        "Pima": lambda: _test_errors(*pima, "type", 3, rng),
+        "Pima": lambda: (*pima, "type", 3),
     }
-    found = {name: np.array([run() for _ in range(count)]).T for name, run in problems.items()}
-    rows = [
-        {
-            "Problem": name,
-            "Incomplete rows": mean_and_error(own, 2),
-            "Mean-imputed rows": mean_and_error(other, 2),
-        }
-        for name, (own, other) in found.items()
-    ]
+    rows = []
+    for label, prior in {"The paper's": PRIOR, "Our default": None}.items():
+        for name, problem in problems.items():
+            own, other = np.array([_test_errors(*problem(), prior, rng) for _ in range(count)]).T
+            rows.append(
+                {
+                    "Problem": name,
+                    "Prior": label,
+                    "Incomplete rows": mean_and_error(own, 2),
+                    "Mean-imputed rows": mean_and_error(other, 2),
+                }
+            )
     show("Percent of test rows misclassified, by what the classifier was trained on", rows)
