@@ -18,6 +18,7 @@ from mixmodels.inference.prediction import draw_latents
 from mixmodels.inference.search import chain_start
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
+from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.kernels.records import Latents
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import safe_log
@@ -251,5 +252,6 @@ class Link:
     def sample(self, start: Parameters | None, rng: np.random.Generator, **options: Any) -> Any:
         """`pm.sample`, which finds the Gibbs steps by itself."""
         options["initvals"] = start and self.variables(*self.start(rng, start), self.slots)
-        with self.model:
+        # PyMC leaves forked chains all of BLAS's threads, which stall small solves on busy cores.
+        with self.model, single_threaded_blas():
             return pm.sample(random_seed=rng, compute_convergence_checks=False, **options)

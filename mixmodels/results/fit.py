@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed
-from mixmodels.errors import DataWarning, check_count
+from mixmodels.errors import DataWarning, FitWarning, check_count
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 from mixmodels.results import regression
 from mixmodels.results.fitted import Fitted
@@ -73,6 +73,18 @@ class Fit(ABC):
             warnings.warn(message, DataWarning, stacklevel=3)
         return table
 
+    def _answers_from_stored(self, data: Any) -> bool:
+        """Whether an extended model's own draws answer, which alone have seen the user's terms."""
+        if not self._fitted.stored or is_partitioned(data):
+            return False
+        if data is not None and Table.of(data).frame.equals(self._fitted.dataset.table.frame):
+            message = (
+                "This is the fitted table, but rows that are passed count as new, and so are "
+                "answered without the terms that you added to the model. Pass no table to use them."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return data is None
+
     def _stored_table(self, bounds: Bounds | None, place: int | None = None) -> Any:
         """The fitted table, filled from one of an extended model's draws or from them all."""
         if bounds:
@@ -121,7 +133,7 @@ class Fit(ABC):
         >>> bool(fit.impute(bounds={"Ozone": (0, None)})["Ozone"].ge(0).all())
         True
         """
-        if data is None and self._fitted.stored:
+        if self._answers_from_stored(data):
             return self._stored_table(bounds)
         rows = self._rows(data)
         return for_each_table(rows, self._fitted.predictor(rows, bounds=bounds).impute)
@@ -157,7 +169,7 @@ class Fit(ABC):
         Imputations: 5 completed tables
         """
         rows, m, rng = self._rows(data), check_count("m", m), np.random.default_rng(random_seed)
-        if data is None and self._fitted.stored:
+        if self._answers_from_stored(data):
             places = self._fitted.draws.spaced(m, rng.random())
             return Imputations(
                 [self._stored_table(bounds, at) for at in places],
@@ -172,7 +184,7 @@ class Fit(ABC):
         fitted, mixture = self._fitted, self._fitted.mixture
         hide = regression.outputs_of(mixture) if inputs_only else []
         rows, by_component = self._rows(data, hide), mixture.law.target is None
-        if data is None and fitted.stored and by_component and not inputs_only:
+        if by_component and not inputs_only and self._answers_from_stored(data):
             hidden = fitted.aligned.hidden
             assert hidden
             shares = [(hidden.labels == k).mean((0, 1)) for k in range(mixture.n_components)]

@@ -1,10 +1,12 @@
 """The step methods under `pm.sample`, against the direct loop and PyMC's own samplers."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pymc as pm
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mixmodels as mm
 from tests.generative import CASES, INTERVAL_CASES, MISSING, z_limit, z_scores
@@ -134,6 +136,32 @@ def test_an_extended_model_agrees_with_pymcs_own_samplers():
     assert (tables[:, 4] > 1).all()
     with pytest.raises(ValueError, match="extended"):
         mm.fit_em(model)
+
+
+@pytest.mark.slow
+def test_an_extended_model_runs_on_one_blas_thread_and_knows_its_own_table(monkeypatch):
+    table = mm.ampute(mm.datasets.load("faithful")[:8], 0.2, random_seed=0)
+    threads, sample = set(), pm.sample
+
+    def watched(**options):
+        threads.update(
+            each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+        )
+        return sample(**options)
+
+    monkeypatch.setattr(pm, "sample", watched)
+    with mm.gaussian_mixture(table, n_components=2) as model:
+        pm.Normal("unrelated", pm.Normal("level"), observed=0.0)
+    with threadpool_limits(2):
+        posterior = mm.sample(model, draws=5, tune=5, chains=1, progressbar=False, random_seed=0)
+    assert threads == {1}
+
+    for answer in (posterior.impute, posterior.impute_multiple, posterior.predict):
+        with pytest.warns(mm.FitWarning, match="fitted table"):
+            answer(table.copy())
+        with warnings.catch_warnings(action="error", category=mm.FitWarning):
+            answer()
+            answer(table[:3])
 
 
 @pytest.mark.slow
