@@ -16,6 +16,15 @@ _MODULES = {
     "sklearn": "sklearn.py",
     "datasets": "datasets/__init__.py",
 }
+_SHARED_ARGUMENTS = """These arguments mean the same wherever they appear.
+
+| Argument | Meaning |
+| --- | --- |
+| `data` | A table: a pandas or Polars DataFrame, an array or a DataArray |
+| `random_seed`, `random_state` | Makes the result repeat |
+| `cores` | How many cores to use. The default is all. |
+| `progressbar` | Whether long work shows a bar |
+| `ax` | The Matplotlib axes to draw on. The default is new ones. |"""
 
 
 def _from_root(name: str) -> str:
@@ -50,7 +59,13 @@ def _reference() -> Iterator[tuple[str, str]]:
         title = page if page == "mixmodels" else f"mixmodels.{page}"
         yield (
             f"reference/{page}.md",
-            "\n\n".join([f"# {title}", *(f"::: {each}" for each in entries)]),
+            "\n\n".join(
+                [
+                    f"# {title}",
+                    *[_SHARED_ARGUMENTS] * (page == title),
+                    *(f"::: {each}" for each in entries),
+                ]
+            ),
         )
 
 
@@ -59,3 +74,8 @@ def on_files(files: Files, config: Any) -> Files:
     for path, content in (*own, *_notebooks(), *_reference()):
         files.append(File.generated(config, path, content=content))
     return files
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """Drop the dash that leads to an empty description."""
+    return re.sub(r'\N{EN DASH}\s*<div class="doc-md-description">\s*</div>', "", html)
