@@ -12,7 +12,7 @@ def pytest_configure():
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("once") and sys.version_info >= (3, 12):
-        pytest.skip("it imports no PyMC, so one Python is enough")
+        pytest.skip("it does not test PyMC, so one Python is enough")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -47,7 +47,8 @@ def run(command, folder):
 
 
 def once_unless_pymc(paths):
-    uses_pymc = r"\b(pm|az)\.|idata|mm\.\w*(mixture|weighted|conditional)\("
+    """A factory alone does not count, since tests/models builds each on both versions."""
+    uses_pymc = r"\b(pm|az)\.|idata"
     for path in paths:
         is_free = not re.search(uses_pymc, path.read_text(encoding="utf-8"))
         yield pytest.param(path, id=path.stem, marks=[pytest.mark.once] * is_free)
