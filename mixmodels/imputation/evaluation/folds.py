@@ -15,6 +15,7 @@ from mixmodels.errors import DataWarning
 from mixmodels.imputation.coding import is_known
 from mixmodels.imputation.fitting import fit_default
 from mixmodels.imputation.reading import modelled, read_cells
+from mixmodels.imputation.structure.finding import find_structure
 from mixmodels.imputation.structure.groups import constant_within, number_groups
 from mixmodels.imputation.task import Task
 from mixmodels.inference.dataset import Dataset
@@ -101,6 +102,12 @@ class Trial:
                 hidden |= self.gaps[self.rng.choice(real, len(rows))] & self._go_together[j]
             hidden[:, j], real = True, self.rng.permutation(real)[:_MOST_GAPS]
             yield np.append(rows, real), np.pad(hidden, ((0, len(real)), (0, 0)))
+
+    def warn_of_table(self) -> None:
+        """As imputing it would. The folds' own warnings are about cells that we hid."""
+        dataset, layout, wishes = self.task
+        frame = dataset.excerpt if wishes.groups is None else dataset.table.frame
+        find_structure(layout, frame, wishes, np.random.default_rng(0))
 
     def answers(self, fold: int) -> tuple[list[Answers], int]:
         """By column, and the number of chains, which take turns at the draws."""

@@ -122,6 +122,7 @@ def evaluate(
     if not (columns := modelled(task.layout)):
         raise DataError(f"No column is modelled, so none can be scored: {task.layout.left_out}.")
     trial, found = Trial(task, _is_levels(task), np.random.default_rng(random_seed)), []
+    trial.warn_of_table()
     n_folds = max(int(trial.folds.max()) + 1, 1)
     with (
         announcing_compilation(progressbar),

@@ -16,6 +16,7 @@ from mixmodels.imputation.structure.dates import Calendar, wave_scale
 from mixmodels.imputation.structure.evidence import Evidence, roots_of
 from mixmodels.imputation.structure.groups import Groups
 from mixmodels.imputation.structure.indicators import find_blocks
+from mixmodels.imputation.structure.overlap import warn_of_extrapolation
 from mixmodels.imputation.structure.sums import find_sums
 from mixmodels.imputation.structure.thin import thin_columns
 from mixmodels.imputation.structure.whole import Batch, Structure
@@ -118,6 +119,10 @@ def find_structure(
     )
     batch = structure.deduced(
         Batch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
+    )
+    watched = np.setdiff1d(np.intersect1d(free, structure.plain), list(thin)).astype(int)
+    warn_of_extrapolation(
+        columns, batch.cells, watched, len(frame) / (batch.groups.max() + 1) if groups else 1
     )
     if wishes.formulas:
         structure = replace(structure, evidence=_evidence(structure, batch))

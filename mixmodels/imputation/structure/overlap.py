@@ -1,0 +1,93 @@
+"""Gaps that lie where their column is never observed, so that any fill is an extrapolation."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.errors import DataWarning
+from mixmodels.imputation.coding import is_known
+from mixmodels.tables.kinds import Column, Measured
+
+_FEWEST_ROWS, _SHARE_OF_GAPS, _FALSE_ALARMS, _MOST_NAMED = 10, 0.25, 1e-4, 3
+_FAR = 0.5  # in standard deviations of the rows that show the column
+
+
+class Region(NamedTuple):
+    """Rows that all lack a column."""
+
+    lacked: int
+    n_rows: int
+    n_far: int  # those just past the observed rows are filled well enough
+    where: str  # what another column is in them
+
+
+def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]:
+    for sign, side in ((1, "below"), (-1, "above")):
+        own = sign * values
+        outermost = rows[np.argpartition(own, _FEWEST_ROWS - 1)[:_FEWEST_ROWS]]
+        for j in np.flatnonzero(lacks[outermost].all(0)):
+            if len(beside := own[~lacks[rows, j]]):
+                edge = beside.min()
+                n_far = (own < edge - _FAR * beside.std()).sum()
+                yield Region(j, (own < edge).sum(), n_far, f"{side} {sign * edge:.6g}")
+
+
+def _at_levels(codes: Array, rows: Array, lacks: Array, levels: Sequence[Any]) -> Iterator[Region]:
+    for code in np.flatnonzero(np.bincount(codes) >= _FEWEST_ROWS):
+        own = rows[codes == code]
+        for j in np.flatnonzero(lacks[own[:_FEWEST_ROWS]].all(0)):
+            if lacks[own, j].all():
+                yield Region(j, len(own), len(own), repr(levels[code]))
+
+
+def _regions(column: Any, cells: Array, lacks: Array, rows_in_group: float) -> Iterator[Region]:
+    """Those that this column marks off, and that gaps at random would not leave empty."""
+    if len(rows := np.flatnonzero(is_known(cells))) < _FEWEST_ROWS:
+        return
+    found = (
+        _past_the_ends(cells[rows, 0], rows, lacks)
+        if isinstance(column, Measured)
+        else _at_levels(cells[rows, 0].astype(int), rows, lacks, column.levels.tolist())
+    )
+    for region in found:
+        chance = lacks[rows, region.lacked].mean() ** (region.n_rows / rows_in_group)
+        if region.n_rows >= _FEWEST_ROWS and chance * lacks.shape[1] ** 2 < _FALSE_ALARMS:
+            yield region
+
+
+def warn_of_extrapolation(
+    columns: Sequence[Column], cells: Array, watched: Array, rows_in_group: float
+) -> None:
+    """For the `watched` columns. A group's rows may share their gaps, and so count as one."""
+    lacks = np.zeros(cells.shape[:2], bool)
+    lacks[:, watched] = ~np.isfinite(cells).any(2)[:, watched]
+    gaps, widest = lacks.sum(0), dict[int, tuple[int, str]]()
+    for k, column in enumerate(columns):
+        regions = dict[int, list[Region]]()
+        for region in _regions(column, cells[:, k], lacks, rows_in_group):
+            regions.setdefault(region.lacked, []).append(region)
+        for j, own in regions.items():
+            count, n_far = sum(each.n_rows for each in own), sum(each.n_far for each in own)
+            if n_far >= _SHARE_OF_GAPS * gaps[j] and count > widest.get(j, (0,))[0]:
+                where = _listed([each.where for each in own], " or ")
+                widest[j] = count, f"{column.label!r} is {where}"
+    places = [
+        f"{columns[j].label!r} is never observed where {where} ({count} of its {gaps[j]} gaps)"
+        for j, (count, where) in sorted(widest.items())
+    ]
+    if places:
+        warnings.warn(
+            f"Column {_listed(places, ', and ')}. Those fills are extrapolated, and pooled "
+            "intervals may miss the truth. If such cells should stay empty, say so with applies=. "
+            "Otherwise mm.sensitivity shows how much a result leans on them.",
+            DataWarning,
+            stacklevel=5,
+        )
+
+
+def _listed(texts: Sequence[str], joint: str) -> str:
+    rest = len(texts) - _MOST_NAMED
+    return joint.join([*texts[:_MOST_NAMED], *[f"{rest} more"] * (rest > 0)])
