@@ -18,8 +18,8 @@ FEWEST_DRAWS = 2000  # with fewer in all, chance alone exceeds that R-hat
 _MOST_WATCHED, _AT_ONCE = 200, 25
 ADVICE = (
     "Sample with a larger thin=. If the chains still disagree, they are in different modes: "
-    "compare their log likelihoods, try fewer components, or start from the best estimate with "
-    "init=mm.fit_em(model, method='map')."
+    "compare their log likelihoods, or try fewer components. A model with no terms of yours can "
+    "also start from the best estimate, with init=mm.fit_em(model, method='map')."
 )
 
 
