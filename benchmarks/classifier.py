@@ -1,6 +1,7 @@
 """The default classifier beside its peers, on six labelled tables with 30% of the cells hidden."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mixmodels as mm
-from benchmarks.harness import parse, show
+from benchmarks.harness import mean_and_error, parse, replicated, show
 from mixmodels.arrays import Array
 from mixmodels.sklearn import MixtureClassifier
 
@@ -42,25 +43,25 @@ METHODS: dict[str, Any] = {
 }
 
 
-def error(method: Any, X: Array, y: Array, seed: int) -> float:
-    holed, folds = (
-        mm.ampute(X, 0.3, random_seed=np.random.default_rng(seed)),
-        StratifiedKFold(4, shuffle=True, random_state=seed),
-    )
-    return float((cross_val_predict(method, holed, y, cv=folds) != y).mean())
+def errors(X: Array, y: Array, seed: int) -> dict[str, float]:
+    """Each method's percentage wrong, on the same gaps and folds."""
+    holed = mm.ampute(X, 0.3, random_seed=np.random.default_rng(seed))
+    folds = StratifiedKFold(4, shuffle=True, random_state=seed)
+    return {
+        label: 100 * (cross_val_predict(method, holed, y, cv=folds) != y).mean()
+        for label, method in METHODS.items()
+    }
 
 
 if __name__ == "__main__":
     quick, found = parse(__doc__).quick, {}
     for name in list(TABLES)[: 1 if quick else None]:
-        X, y = TABLES[name]()
-        found[name] = {
-            label: np.mean([error(method, X, y, seed) for seed in range(1 if quick else 5)])
-            for label, method in METHODS.items()
-        }
-    table = pd.DataFrame(found).T
-    table.loc["Mean"] = table.mean()
-    show(
-        "Errors in four-fold cross-validation, over five patterns of gaps",
-        table.map("{:.1%}".format).reset_index(names="Table").to_dict("records"),
-    )
+        runs = replicated(partial(errors, *TABLES[name]()), range(2 if quick else 20))
+        found[name] = pd.DataFrame(runs)
+    found["Mean"] = sum(found.values()) / len(found)
+    rows = []
+    for name, own in found.items():
+        excess = own["Ours"] - own[own[["LDA", "QDA"]].mean().idxmin()]
+        row = {"Table": name} | own.mean().map("{:.1f}".format).to_dict()
+        rows.append(row | {"Ours less the better discriminant": mean_and_error(excess, 1)})
+    show(f"Percent wrong in four-fold cross-validation, over {len(runs)} patterns of gaps", rows)
