@@ -48,7 +48,7 @@ def _collect(rows: dict[str, dict[str, dict[str, float]]]) -> pd.DataFrame:
 
 def draws(quick: bool) -> pd.DataFrame | None:
     if not has_mice():
-        print("R's mice is not installed.")
+        print("R lacks mice, or the MASS, nnet or rpart that it uses.")
         return None
     rows = {}
     mm.impute_multiple(trial("houses", 0)[1], m=1, progressbar=False)  # loads the kernels

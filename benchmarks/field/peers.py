@@ -26,7 +26,8 @@ for (path in Sys.glob("in_*.csv")) {{
 
 
 def has_mice() -> bool:
-    check = ["Rscript", "-e", "library(mice)"]
+    """With the packages that its methods load only when they are first used."""
+    check = ["Rscript", "-e", "library(mice); library(MASS); library(nnet); library(rpart)"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )

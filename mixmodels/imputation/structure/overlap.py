@@ -28,7 +28,7 @@ def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]
     for sign, side in ((1, "below"), (-1, "above")):
         own = sign * values
         outermost = rows[np.argpartition(own, _FEWEST_ROWS - 1)[:_FEWEST_ROWS]]
-        for j in np.flatnonzero(lacks[outermost].all(0)):
+        for j in np.flatnonzero(lacks[outermost].all(0)).tolist():
             if len(beside := own[~lacks[rows, j]]):
                 edge = beside.min()
                 n_far = (own < edge - _FAR * beside.std()).sum()
@@ -36,9 +36,9 @@ def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]
 
 
 def _at_levels(codes: Array, rows: Array, lacks: Array, levels: Sequence[Any]) -> Iterator[Region]:
-    for code in np.flatnonzero(np.bincount(codes) >= _FEWEST_ROWS):
+    for code in np.flatnonzero(np.bincount(codes) >= _FEWEST_ROWS).tolist():
         own = rows[codes == code]
-        for j in np.flatnonzero(lacks[own[:_FEWEST_ROWS]].all(0)):
+        for j in np.flatnonzero(lacks[own[:_FEWEST_ROWS]].all(0)).tolist():
             if lacks[own, j].all():
                 yield Region(j, len(own), len(own), repr(levels[code]))
 
@@ -63,7 +63,7 @@ def warn_of_extrapolation(
 ) -> None:
     """For the `watched` columns. A group's rows may share their gaps, and so count as one."""
     lacks = np.zeros(cells.shape[:2], bool)
-    lacks[:, watched] = ~np.isfinite(cells).any(2)[:, watched]
+    lacks[:, watched] = ~np.isfinite(cells[:, watched]).any(2)
     gaps, widest = lacks.sum(0), dict[int, tuple[int, str]]()
     for k, column in enumerate(columns):
         regions = dict[int, list[Region]]()
