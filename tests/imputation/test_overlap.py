@@ -19,7 +19,7 @@ def warned(table, **options):
         warnings.simplefilter("always")
         dataset, layout, wishes = read_task(table, **options)
         find_structure(layout, dataset.table.frame, wishes, np.random.default_rng(0))
-    return " ".join(text for each in caught if "never observed" in (text := str(each.message)))
+    return " ".join(text for each in caught if "observed where" in (text := str(each.message)))
 
 
 @pytest.fixture
@@ -87,3 +87,8 @@ def test_gaps_that_only_grow_likelier_along_a_column_pass(n, slope):
 @pytest.mark.parametrize("name", NAMES)
 def test_real_tables_with_gaps_at_random_pass(name):
     assert not warned(trial(name, 0)[1])
+
+
+def test_columns_that_are_never_seen_together_mark_off_no_region(table):
+    table.loc[::2, "x"] = table.loc[1::2, "y"] = np.nan
+    assert not warned(table.drop(columns=["site", "age"]))

@@ -24,23 +24,32 @@ class Region(NamedTuple):
     where: str  # what another column is in them
 
 
+def _beyond_chance(share_lacking: Array, n_rows: Array | float, n_columns: int) -> Array:
+    return share_lacking**n_rows * n_columns**2 < _FALSE_ALARMS
+
+
 def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]:
     for sign, side in ((1, "below"), (-1, "above")):
         own = sign * values
         outermost = rows[np.argpartition(own, _FEWEST_ROWS - 1)[:_FEWEST_ROWS]]
-        for j in np.flatnonzero(lacks[outermost].all(0)).tolist():
-            if len(beside := own[~lacks[rows, j]]):
-                edge = beside.min()
-                n_far = (own < edge - _FAR * beside.std()).sum()
-                yield Region(j, (own < edge).sum(), n_far, f"{side} {sign * edge:.6g}")
+        if not len(suspects := np.flatnonzero(lacks[outermost].all(0))):
+            continue
+        # A wide and empty table has many suspects, which this clears at once.
+        inwards = lacks[np.ix_(rows[own.argsort()], suspects)]
+        is_long = _beyond_chance(inwards.mean(0), inwards.argmin(0), lacks.shape[1])
+        for j in suspects[is_long].tolist():
+            beside = own[~lacks[rows, j]]
+            edge = beside.min()
+            n_far = (own < edge - _FAR * beside.std()).sum()
+            yield Region(j, (own < edge).sum(), n_far, f"{side} {sign * edge:.6g}")
 
 
 def _at_levels(codes: Array, rows: Array, lacks: Array, levels: Sequence[Any]) -> Iterator[Region]:
     for code in np.flatnonzero(np.bincount(codes) >= _FEWEST_ROWS).tolist():
         own = rows[codes == code]
-        for j in np.flatnonzero(lacks[own[:_FEWEST_ROWS]].all(0)).tolist():
-            if lacks[own, j].all():
-                yield Region(j, len(own), len(own), repr(levels[code]))
+        suspects = np.flatnonzero(lacks[own[:_FEWEST_ROWS]].all(0))
+        for j in suspects[lacks[np.ix_(own, suspects)].all(0)].tolist():
+            yield Region(j, len(own), len(own), repr(levels[code]))
 
 
 def _regions(column: Any, cells: Array, lacks: Array, rows_in_group: float) -> Iterator[Region]:
@@ -53,8 +62,8 @@ def _regions(column: Any, cells: Array, lacks: Array, rows_in_group: float) -> I
         else _at_levels(cells[rows, 0].astype(int), rows, lacks, column.levels.tolist())
     )
     for region in found:
-        chance = lacks[rows, region.lacked].mean() ** (region.n_rows / rows_in_group)
-        if region.n_rows >= _FEWEST_ROWS and chance * lacks.shape[1] ** 2 < _FALSE_ALARMS:
+        share, n_groups = lacks[rows, region.lacked].mean(), region.n_rows / rows_in_group
+        if region.n_rows >= _FEWEST_ROWS and _beyond_chance(share, n_groups, lacks.shape[1]):
             yield region
 
 
