@@ -131,7 +131,8 @@ def test_draws_pass_the_observed_range_when_gaps_favour_it():
     rng = np.random.default_rng(0)
     x = rng.normal(size=N)
     table = pd.DataFrame({"x": x, "y": np.where(x < 1, x + 0.3 * rng.normal(size=N), np.nan)})
-    y = drawn(mm.impute_multiple(table, m=9, random_seed=0), table, "y")
+    with pytest.warns(mm.DataWarning, match="'y' is never observed where 'x' is above"):
+        y = drawn(mm.impute_multiple(table, m=9, random_seed=0), table, "y")
     assert y.mean() == pytest.approx(x[x >= 1].mean(), abs=0.25)
     assert (y > table["y"].max()).mean() > 0.15
 
