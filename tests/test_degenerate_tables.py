@@ -72,6 +72,8 @@ FITS = {
 def expected_warning(case, is_default_imputer=False):
     if is_default_imputer and case in ("two observed values", "never together"):
         return pytest.warns(mm.DataWarning, match="observed values, too few|never observed")
+    if is_default_imputer and case == "missing in one cluster":
+        return pytest.warns(mm.DataWarning, match="'w' is never observed where")
     if case in WARNINGS:
         return pytest.warns(mm.DataWarning, match=WARNINGS[case])
     return nullcontext()
