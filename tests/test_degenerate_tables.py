@@ -56,6 +56,11 @@ WARNINGS = {
     "gross outlier": r"'w' holds 1e\+09, over 100 standard deviations",
     "never together": "'y' and 'w' are never observed together",
 }
+IMPUTER_WARNINGS = WARNINGS | {
+    "two observed values": "observed values, too few",
+    "never together": f"observed values, too few|{WARNINGS['never together']}",
+    "missing in one cluster": "'w' is never observed where",
+}
 
 
 def sampled(specification):
@@ -70,13 +75,8 @@ FITS = {
 
 
 def expected_warning(case, is_default_imputer=False):
-    if is_default_imputer and case in ("two observed values", "never together"):
-        return pytest.warns(mm.DataWarning, match="observed values, too few|never observed")
-    if is_default_imputer and case == "missing in one cluster":
-        return pytest.warns(mm.DataWarning, match="'w' is never observed where")
-    if case in WARNINGS:
-        return pytest.warns(mm.DataWarning, match=WARNINGS[case])
-    return nullcontext()
+    text = (IMPUTER_WARNINGS if is_default_imputer else WARNINGS).get(case)
+    return pytest.warns(mm.DataWarning, match=text) if text else nullcontext()
 
 
 def assert_sensible(filled, table):

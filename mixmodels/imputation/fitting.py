@@ -146,7 +146,7 @@ def fit_default(
             Structure(layout, [], formulas=wishes.formulas), Ensemble([], Agreements(), [])
         )
         return replace(empty, drawers=[empty] * (m or 0))
-    frame = dataset.excerpt if wishes.groups is None else dataset.table.frame
+    frame = task.frame
     with announcing_compilation(progressbar), single_threaded_blas():
         structure, batch, scales = find_structure(layout, frame, wishes, rng)
         agreements = Agreements.of(scales, batch.seen)

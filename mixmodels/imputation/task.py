@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from mixmodels.arrays import Data
 from mixmodels.errors import DataError, DataWarning
 from mixmodels.imputation.reading import Wishes
@@ -22,6 +24,11 @@ class Task(NamedTuple):
     dataset: Dataset
     layout: Layout  # the dataset's, with limits on imputed numbers
     wishes: Wishes
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows to learn from. An excerpt would split groups."""
+        return self.dataset.excerpt if self.wishes.groups is None else self.dataset.table.frame
 
 
 def _roles(

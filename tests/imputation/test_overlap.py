@@ -17,8 +17,8 @@ from mixmodels.imputation.task import read_task
 def warned(table, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        dataset, layout, wishes = read_task(table, **options)
-        find_structure(layout, dataset.table.frame, wishes, np.random.default_rng(0))
+        task = read_task(table, **options)
+        find_structure(task.layout, task.frame, task.wishes, np.random.default_rng(0))
     return " ".join(text for each in caught if "observed where" in (text := str(each.message)))
 
 
@@ -69,9 +69,18 @@ def test_cells_that_a_rule_or_a_sum_accounts_for_pass(table):
 def test_one_group_without_its_value_is_no_region(table):
     table["size"], table["budget"] = np.random.default_rng(1).normal(size=(2, 8)).repeat(50, 1)
     table["site"] = np.sort(table["site"])
-    table.loc[table["size"] == table["size"].max(), "budget"] = np.nan
-    assert warned(table)
+    table.loc[table["site"] == "w", ["size", "budget"]] = 5, np.nan
+    assert "where 'size' is above" in warned(table.drop(columns="site"))
     assert not warned(table, groups="site")
+
+
+def test_more_columns_need_more_evidence():
+    """Ten rows all lack `y` by a chance of 1e-6, and 30 columns give it 900 tries."""
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 28))).add_prefix("x")
+    wide["site"], wide["y"] = np.repeat([*"pqrstu"], 10), np.sqrt(np.arange(60))
+    wide.loc[:14, "y"] = np.nan
+    assert "where 'site' is 'p'" in warned(wide[["x0", "site", "y"]])
+    assert not warned(wide)
 
 
 @pytest.mark.parametrize("slope", [0, 1, 2])

@@ -105,9 +105,8 @@ class Trial:
 
     def warn_of_table(self) -> None:
         """As imputing it would. The folds' own warnings are about cells that we hid."""
-        dataset, layout, wishes = self.task
-        frame = dataset.excerpt if wishes.groups is None else dataset.table.frame
-        find_structure(layout, frame, wishes, np.random.default_rng(0))
+        task = self.task
+        find_structure(task.layout, task.frame, task.wishes, np.random.default_rng(0))
 
     def answers(self, fold: int) -> tuple[list[Answers], int]:
         """By column, and the number of chains, which take turns at the draws."""
