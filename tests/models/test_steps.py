@@ -37,7 +37,8 @@ def with_own_samplers(model, draws):
     with model:
         discrete = [rv for rv in model.free_RVs if rv.dtype.startswith("int")]
         steps = [
-            pm.NUTS([rv for rv in model.free_RVs if rv not in discrete]),
+            # At the default of 0.8, a chain may diverge and stick, which its errors do not show.
+            pm.NUTS([rv for rv in model.free_RVs if rv not in discrete], target_accept=0.95),
             pm.CategoricalGibbsMetropolis(discrete),
         ]
         return pm.sample(draws, tune=300, chains=2, cores=1, step=steps, random_seed=1, **QUIET)
