@@ -12,8 +12,8 @@ from mixmodels.families.catalogue import MODELS
 PACKAGE = Path(mixmodels.__file__).parent
 LAYERS = """errors arrays kernels tables datasets files mixtures families inference results models
 imputation"""
-# Of named tuples, Dask and openpyxl, which have no other way.
-FOREIGN = {"_replace", "_asdict", "_fields", "_meta", "_worksheet_path"}
+# Of named tuples, Dask, openpyxl and Numba, which have no other way.
+FOREIGN = {"_replace", "_asdict", "_fields", "_meta", "_worksheet_path", "_cache"}
 
 
 def name_of(path):

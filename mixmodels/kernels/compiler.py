@@ -15,6 +15,8 @@ import numba
 import numpy as np
 import platformdirs
 
+from mixmodels.kernels.disk_cache import cache_in, processor_name
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _njit: Any = numba.njit
@@ -63,16 +65,11 @@ def _cache_root() -> Path | None:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    dispatcher = _njit(**_OPTIONS)(function)
     root = _cache_root()
-    if root is None:
-        return cast(Function, _njit(**_OPTIONS)(function))
-    config: Any = numba.config
-    users_folder = config.CACHE_DIR
-    config.CACHE_DIR = str(root / _fingerprint(function.__module__))
-    try:
-        return cast(Function, _njit(cache=True, **_OPTIONS)(function))
-    finally:
-        config.CACHE_DIR = users_folder
+    if root is not None:
+        cache_in(root / processor_name() / _fingerprint(function.__module__), dispatcher, function)
+    return cast(Function, dispatcher)
 
 
 def _internal(function: Function, **options: Any) -> Function:
