@@ -13,12 +13,12 @@ import xarray as xr
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.families.catalogue import build_mixture, recipe_of
-from mixmodels.files.atomic import replace_atomically
 from mixmodels.inference.dataset import Dataset
 from mixmodels.inference.em import Optimum
 from mixmodels.inference.gibbs import Draws, Hidden
 from mixmodels.inference.specification import Specification
 from mixmodels.mixtures.parts import Objective
+from mixmodels.results.checksum import verify_checksum, write_with_checksum
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.migration import upgrade_from_1
 from mixmodels.tables import kinds
@@ -113,8 +113,7 @@ def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "run": _as_group({name: value for name, value in arrays.items() if value is not None}),
         "table": _as_group({f"blob{number}": blob for number, blob in enumerate(packer.blobs)}),
     }
-    with replace_atomically(Path(path)) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+    write_with_checksum(xr.DataTree.from_dict(groups), path)
 
 
 def _read(tree: xr.DataTree, version: int) -> Fitted:
@@ -142,6 +141,7 @@ def read_fit(path: str | os.PathLike[str]) -> Fitted:
     path = Path(path).expanduser()
     path.stat()  # an absent file is no fault of its content
     try:
+        verify_checksum(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             version = tree.attrs.get("format_version", 0)
             if tree.attrs.get("format") != "mixmodels":

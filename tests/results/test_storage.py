@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import mixmodels as mm
+from mixmodels.results.checksum import append_checksum
 from tests.example_tables import TABLES, as_frame, assert_identical, clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmodels.FitWarning")
@@ -156,6 +157,7 @@ def test_foreign_file(tmp_path, write):
 def test_newer_file(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] += 1
+    append_checksum(saved)
     with pytest.raises(mm.DataError, match=r"version 3.*Upgrade"):
         mm.load(saved)
 
@@ -188,7 +190,11 @@ def test_arbitrary_objects_are_refused_and_not_pickled(saved):
 def test_file_holds_only_numbers_json_and_arrow(tmp_path):
     estimate(TABLES["lists"]()).save(tmp_path / "fit.nc")
     with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
-        assert tree.attrs == {"format": "mixmodels", "format_version": 2}
+        assert tree.attrs == {
+            "format": "mixmodels",
+            "format_version": 2,
+            "mixmodels_checksum": "sha256",
+        }
         assert json.loads(tree["description"].to_numpy().tobytes())["model"] == "gaussian_mixture"
         kinds = {each.dtype.kind for node in tree.subtree for each in node.data_vars.values()}
         assert kinds <= set("fiu")
