@@ -42,8 +42,27 @@ def gather(data: Any) -> tuple[int, pd.DataFrame, pd.DataFrame]:
     return firsts[-1], pd.concat(samples), pd.concat([*samples, *witnesses])
 
 
-def _on_frame(part: Any, number: pd.Series, function: Callable[[Table, int], Any]) -> Any:
-    return function(Table.of(part), int(number.sum()))
+def _on_frame(function: Callable[[Table, int], Any], number: int, partition: Any) -> Any:
+    return function(Table.of(partition), number)
+
+
+def _map_frame(data: Any, function: Callable[[Table, int], Any]) -> Any:
+    """Map over partitions that are fixed first, so that each keeps its rows and its number.
+
+    Under `map_partitions`, Dask's optimiser may still merge the partitions of Parquet files, in a
+    way that depends on what is computed. Its own numbers count only the computed partitions.
+    """
+    import dask.dataframe as dd
+
+    optimised = data.optimize()
+    answers = [
+        dask.delayed(partial(_on_frame, function, number), pure=False)(partition)
+        for number, partition in enumerate(optimised.to_delayed(optimize_graph=False))
+    ]
+    meta = function(Table.of(data._meta), 0)
+    # Dask would turn every column of objects into text, even one of dates or decimals.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(answers, meta, optimised.divisions, verify_meta=False)
 
 
 def _on_block(function: Callable[[Table, int], Any], block: Any, block_id: Any = None) -> Any:
@@ -53,12 +72,7 @@ def _on_block(function: Callable[[Table, int], Any], block: Any, block_id: Any =
 def map_lazily(data: Any, function: Callable[[Table, int], Any]) -> Any:
     """A lazy table of `function(partition, its number)`, which keeps the number of rows."""
     if hasattr(data, "map_partitions"):
-        import dask.dataframe as dd
-
-        # Dask's own numbers count only the partitions that are computed.
-        numbers = dd.from_pandas(pd.Series(range(data.npartitions)), chunksize=1)
-        meta, on_frame = function(Table.of(data._meta), 0), partial(_on_frame, function=function)
-        return data.map_partitions(on_frame, numbers, meta=meta)
+        return _map_frame(data, function)
     data = _by_rows(data)
     meta = function(Table.of(np.empty((0, *data.shape[1:]), data.dtype)), 0)
     return data.map_blocks(
