@@ -15,6 +15,7 @@ from mixmodels.errors import DataError
 _SHEET_ROWS = 2**20 - 1
 _CELL_CHARACTERS = 32_767
 _EXCEL_INTEGERS = 10**15
+_FIRST_SHEET_YEAR = 1900  # a sheet counts its days from then
 _BATCH_ROWS = 2**16
 
 
@@ -100,4 +101,8 @@ def _fits_sheet(value: object) -> bool:
         return bool(np.isfinite(value))
     if isinstance(value, int):
         return abs(value) < _EXCEL_INTEGERS
-    return isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
+    if isinstance(value, datetime.datetime):
+        has_finer_digits = value.microsecond % 1000 or getattr(value, "nanosecond", 0)
+        if has_finer_digits or value.tzinfo is not None:  # a sheet has milliseconds, and no zones
+            return False
+    return isinstance(value, datetime.date) and value.year >= _FIRST_SHEET_YEAR

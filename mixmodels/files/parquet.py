@@ -13,9 +13,11 @@ import pyarrow.parquet as pq
 from mixmodels.errors import DataError
 from mixmodels.files import limits
 from mixmodels.files.fills import Fill
+from mixmodels.files.int96 import with_exact_timestamps
 from mixmodels.files.numerals import numeric_codes
 from mixmodels.files.options import ReadOptions
 from mixmodels.files.parsing import assemble, check_text_columns, to_series
+from mixmodels.tables.arrow_views import cells_without_views
 from mixmodels.tables.detection import EXACT_INTEGERS
 
 
@@ -35,7 +37,10 @@ class ParquetSource:
         for fill in fills:
             index = self.columns[fill.column]
             field = table.field(index)
-            column = _filled(table.column(index).combine_chunks(), fill)
+            cells = cells_without_views(table.column(index))
+            column = _filled(cells.combine_chunks(), fill)
+            if column.type == cells.type:
+                column = column.cast(field.type)
             table = table.set_column(index, field.with_type(column.type), column)
             if column.type != field.type:
                 table = _forget_pandas_type(table, field.name)
@@ -50,7 +55,7 @@ def read_parquet(path: Path, options: ReadOptions) -> ParquetSource:
             limits.check_limit(about.num_columns, limits.MAX_COLUMNS, "columns")
             limits.check_limit(about.num_rows * about.num_columns, limits.MAX_CELLS, "cells")
             limits.check_limit(unpacked, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
-            table = file.read()
+            table = with_exact_timestamps(file.read(), path)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = " ".join(str(error).split())
         raise DataError(
@@ -70,6 +75,7 @@ def read_parquet(path: Path, options: ReadOptions) -> ParquetSource:
 
 
 def _to_pandas(column: pa.ChunkedArray, as_text: bool, options: ReadOptions) -> pd.Series:
+    column = cells_without_views(column)
     if pa.types.is_nested(column.type):
         return column.to_pandas()
     if pa.types.is_decimal(column.type):

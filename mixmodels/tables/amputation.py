@@ -47,13 +47,11 @@ def _without(table: Table, hidden: Array) -> Any:
         )
     if isinstance(table.original, np.ma.MaskedArray):
         return np.ma.masked_where(hidden.reshape(table.original.shape), table.original)
-    if table.kind == "series":
-        return _masked(table.original, hidden[:, 0])
-    if table.kind == "pandas":
+    if table.kind in ("pandas", "series"):
         frame = table.frame.copy()
         for j in np.flatnonzero(hidden.any(0)):
             frame.isetitem(j, _masked(frame.iloc[:, j], hidden[:, j]))
-        return frame
+        return table.as_pandas_original(frame)
     array = table.frame.mask(hidden).to_numpy(copy=True).reshape(table.original.shape)
     return array if table.kind == "array" else table.original.copy(data=array)
 

@@ -108,11 +108,11 @@ class Packer:
                 "fill": to_plain(dtype.fill_value),
             }
         try:
-            if pd.api.types.is_object_dtype(dtype) or dtype.kind == "c":
-                return {"objects": [to_plain(each) for each in values], "dtype": str(dtype)}
             if isinstance(dtype, pd.ArrowDtype):
                 table = pa.table({"values": pa.array(values.array)})
                 return {"arrow_backed": self._pack_arrow(table)}
+            if pd.api.types.is_object_dtype(dtype) or dtype.kind == "c":
+                return {"objects": [to_plain(each) for each in values], "dtype": str(dtype)}
             frame = pd.DataFrame({"values": values.array})
             packed = {"arrow": self._pack_arrow(pa.Table.from_pandas(frame, preserve_index=False))}
         except (pa.ArrowException, DataError) as error:
@@ -207,6 +207,8 @@ class Packer:
         if table.kind == "polars":
             whole = original if len(original.shape) == 2 else original.to_frame()
             return packed | {"arrow": self._pack_arrow(whole.to_arrow())}
+        if table.kind in ("pandas", "series"):
+            frame = pd.DataFrame(original)  # with any Arrow views, which `table.frame` replaces
         packed |= {
             "index": self.pack_index(frame.index),
             "labels": self.pack_index(frame.columns),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
+from mixmodels.tables.arrow_views import frame_without_views, with_views_of
 from mixmodels.tables.detection import EXACT_INTEGERS
 from mixmodels.tables.dtypes import fill_polars_series, fill_series, nearest_in
 
@@ -84,8 +85,8 @@ class Table:
         if isinstance(data, pd.DataFrame | pd.Series):
             data = data.copy() if copy else data
             if isinstance(data, pd.Series):
-                return cls(data.to_frame(), data, "series")
-            return cls(data, data, "pandas")
+                return cls(frame_without_views(data.to_frame()), data, "series")
+            return cls(frame_without_views(data), data, "pandas")
         if _is_instance(data, "polars", "DataFrame"):
             return cls(_polars_frame(data), data.clone(), "polars")
         if _is_instance(data, "polars", "Series"):
@@ -136,7 +137,13 @@ class Table:
         for position, (_, column) in enumerate(self.frame.items()):
             filled = fill_series(column, *fills[position]) if position in fills else column.copy()
             frame.isetitem(position, filled)
-        return frame if self.kind == "pandas" else frame.iloc[:, 0].rename(self.original.name)
+        return self.as_pandas_original(frame)
+
+    def as_pandas_original(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
+        """A changed copy of `self.frame`, in the form of the original DataFrame or Series."""
+        if self.kind == "pandas":
+            return with_views_of(self.original, frame)
+        return with_views_of(self.original.to_frame(), frame).iloc[:, 0].rename(self.original.name)
 
     def map_polars(self, change: Callable[[int, Any], Any]) -> Any:
         """The Polars original, with each column replaced by `change(position, column)`."""
