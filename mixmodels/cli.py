@@ -14,7 +14,7 @@ import pandas as pd
 
 from mixmodels import __version__
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, DataWarning, LeftOutWarning
 from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
 from mixmodels.files import add_read_flags, check_output, open_table, read_options
 from mixmodels.imputation.evaluation.report import evaluate
@@ -25,6 +25,8 @@ from mixmodels.inference.progress import announcing_compilation
 from mixmodels.results.imputations import draw_imputations
 from mixmodels.tables.detection import holds_limits, holds_numbers
 from mixmodels.tables.limit_text import sides_of, with_decimal_point
+
+_MOST_FILES_NAMED = 5  # in one note, so that it stays a line or two
 
 
 class _Parser(argparse.ArgumentParser):
@@ -138,6 +140,30 @@ def _output_paths(output: Path, m: int | None) -> list[Path]:
     return [output.with_stem(f"{output.stem}_{number}") for number in range(1, m + 1)]
 
 
+def _mention_stale_outputs(source: Path, output: Path, written: list[Path]) -> None:
+    """Files left by a run with a larger -m look like this run's, and might be pooled with them."""
+    numbered = re.compile(f"{re.escape(output.stem)}_([1-9][0-9]*){re.escape(output.suffix)}")
+    written_names = {path.name for path in written}
+    stale = {}
+    for path in output.expanduser().parent.glob("*_*"):
+        match = numbered.fullmatch(path.name)
+        if not match or path.name in written_names:
+            continue
+        if path.is_file() and not path.samefile(source.expanduser()):
+            stale[int(match[1])] = path.name
+    if not stale:
+        return
+    names = [stale[number] for number in sorted(stale)]
+    if len(names) > _MOST_FILES_NAMED:
+        names = [*names[: _MOST_FILES_NAMED - 1], "...", names[-1]]
+    warnings.warn(
+        f"The output's folder also holds {len(stale)} numbered file(s) that this run did not "
+        f"write: {', '.join(names)}. If an earlier run left them, remove them before you pool.",
+        DataWarning,
+        stacklevel=1,
+    )
+
+
 def _account(
     before: pd.DataFrame, after: pd.DataFrame, kinds: dict[Any, str], left_out: dict[Any, str]
 ) -> Iterator[str]:
@@ -209,6 +235,7 @@ def _impute(arguments: argparse.Namespace) -> None:
     model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
     for path in paths:
         check_output(arguments.file, path, arguments.overwrite)
+    warnings.simplefilter("ignore", LeftOutWarning)  # the account lists those columns
     file, frame, censored = _read(arguments)
     task = read_task(frame, **_options(arguments, frame, censored))
     rng, bar, rows = np.random.default_rng(arguments.seed), sys.stderr.isatty(), task.dataset.data
@@ -240,6 +267,7 @@ def _impute(arguments: argparse.Namespace) -> None:
         how = "as they were" if arguments.keep_censored else "past their limits"
         print(f"{verb} {is_limit.sum()} censored cells of {frame.columns[position]!r} {how}.")
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
+    _mention_stale_outputs(arguments.file, arguments.output, paths)
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:

@@ -28,6 +28,10 @@ class DataWarning(UserWarning):
     """
 
 
+class LeftOutWarning(DataWarning):
+    """A column is not modelled. The command hides these, since its account lists such columns."""
+
+
 class FitWarning(UserWarning):
     """A fit ended, but did not converge, is degenerate or was cut short.
 

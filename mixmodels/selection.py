@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tqdm import tqdm
 
 from mixmodels.arrays import Array, Data, Seed
 from mixmodels.errors import DataError, FitWarning, check_count
@@ -18,6 +17,7 @@ from mixmodels.families.catalogue import DEFAULT_MODEL, recipe_of
 from mixmodels.fitting import objective_for
 from mixmodels.inference.dataset import Dataset
 from mixmodels.inference.em import Optimum
+from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.threads import available_cores, single_threaded_blas
@@ -91,7 +91,10 @@ def _in_parallel(
     cores = available_cores() if cores is None else check_count("cores", cores)
     worthwhile = len(tasks) >= _FITS_FOR_PROCESSES and dataset.source.is_small
     results = Parallel(cores if worthwhile else 1, return_as="generator", max_nbytes=None)(tasks)
-    yield from tqdm(results, total=len(tasks), desc="Fitting", unit="fit", disable=not progressbar)
+    with progress_bar("Fitting", len(tasks), "fit", progressbar) as bar:
+        for result in results:
+            bar.update()
+            yield result
 
 
 def _row(name: str, code: str, count: int, fit: Estimate | None) -> dict[str, Any]:

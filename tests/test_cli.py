@@ -254,3 +254,36 @@ def test_a_terminal_that_lacks_a_columns_letters(monkeypatch):
     assert cli.main(["impute", "in.csv", "-o", "out.csv"]) == 0
     terminal.seek(0)
     assert "вес".encode("unicode_escape").decode() in terminal.read()
+
+
+@pytest.mark.parametrize(
+    ("cells", "flags"),
+    [
+        ([f"remark {row}" for row in range(ROWS)], ""),
+        ([4.5] * ROWS, ""),
+        (["<0.5", *map(str, np.arange(1, ROWS) + 0.5)], "--text extra"),
+    ],
+    ids=["free text", "constant", "limits"],
+)
+def test_a_column_that_is_left_out_is_reported_once(run, cells, flags):
+    TABLE.assign(extra=pd.Series(cells).mask(GAPS)).to_csv("in.csv", index=False)
+    printed = run(flags)
+    assert "Left out 'extra'" in printed.out
+    assert "extra" not in printed.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [("-m 2", "out_3.csv, out_10.csv."), ("-m 1", "out_1.csv, out_3.csv, out_10.csv.")],
+)
+def test_files_of_a_run_with_a_larger_m_are_mentioned_and_kept(run, flags, named):
+    Path("in.csv").rename("out_7.csv")
+    for name in ("out_1.csv", "out_3.csv", "out_10.csv", "out_4.tsv", "out_old.csv", "about_5.csv"):
+        Path(name).write_text("earlier")
+    assert f"did not write: {named}" in run(flags, "out_7.csv -o out.csv").err
+    assert Path("out_3.csv").read_text() == "earlier"
+
+
+def test_files_that_a_run_replaces_are_not_mentioned(run):
+    Path("out_2.csv").write_text("earlier")
+    assert not run("-m 2").err

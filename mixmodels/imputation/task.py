@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mixmodels.arrays import Data
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, LeftOutWarning
 from mixmodels.imputation.reading import Wishes
 from mixmodels.imputation.structure.codes import with_codes
 from mixmodels.imputation.structure.formulas import Functions, read_formulas
@@ -78,7 +78,7 @@ def read_task(
         is_named = column.reason == LIMITS or column.label in roles["derived"] + roles["groups"]
         if not column.is_read and not is_named and frame.iloc[:, column.position].hasnans:
             message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warnings.warn(message, LeftOutWarning, stacklevel=3)
     if groups is None:
         suggest_groups(layout, dataset.sample)
     wishes = Wishes(

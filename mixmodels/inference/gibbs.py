@@ -8,10 +8,10 @@ from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import FitWarning
+from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.trace import Run, Trace, record
@@ -153,9 +153,7 @@ def run_chains(
     map_threads(methodcaller("advance", slots[:done]), chains, cores)
     sweeps, draws = len(slots), None
     try:
-        with tqdm(
-            desc="Sampling", total=sweeps, initial=done, unit="sweep", disable=not progressbar
-        ) as bar:
+        with progress_bar("Sampling", sweeps, "sweep", progressbar, done) as bar:
             while True:
                 while done < len(slots):
                     these, began = slots[done : done + batch], time.perf_counter()

@@ -10,6 +10,8 @@ from numba.core import event
 from tqdm import tqdm
 
 _QUIET_SECONDS = 2.0
+# A log keeps every redrawing of a bar. One in five minutes still shows that a long job is alive.
+_LOG_SECONDS = 300.0
 _is_announcing = ContextVar("is_announcing", default=False)
 
 
@@ -46,6 +48,23 @@ def announcing_compilation(wanted: bool = True) -> Iterator[None]:
         _is_announcing.reset(token)
 
 
-def progress_bar(name: str, total: int | None, unit: str, wanted: bool) -> tqdm:
-    """One that short work never shows."""
-    return tqdm(total=total, desc=name, unit=unit, disable=not wanted, delay=_QUIET_SECONDS)
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, where a bar is redrawn in place."""
+    ipython = sys.modules.get("IPython")
+    shell = ipython.get_ipython() if ipython else None
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return is_terminal or hasattr(shell, "kernel")
+
+
+def progress_bar(name: str, total: int | None, unit: str, wanted: bool, done: int = 0) -> tqdm:
+    """A bar that short work never shows, and that seldom writes to a log."""
+    pace = {} if _is_watched() else {"mininterval": _LOG_SECONDS, "maxinterval": _LOG_SECONDS}
+    return tqdm(
+        total=total,
+        initial=done,
+        desc=name,
+        unit=unit,
+        disable=not wanted,
+        delay=_QUIET_SECONDS,
+        **pace,
+    )

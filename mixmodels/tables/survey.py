@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, DataWarning, LeftOutWarning
 from mixmodels.tables.detection import (
     CATEGORICAL,
     DATES,
@@ -78,7 +78,7 @@ def _assign_kinds(
             message = (
                 f"Column {label!r} is left out: it is {kind}. To use it, pass censored=[{label!r}]."
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warnings.warn(message, LeftOutWarning, stacklevel=2)
         kinds[position] = Declared(kind)
     return kinds | {at: Declared("not in columns=") for at in everything if at not in kinds}
 
@@ -146,7 +146,7 @@ def _constant(column: pd.Series, detect: bool, **place: Any) -> Constant:
     reason = "constant, so its gaps take its one value"
     if not detect or column.hasnans:
         message = f"Column {place['label']!r} is left out of the model: it is {reason}."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(message, LeftOutWarning, stacklevel=2)
     value = decoded(column).dropna().iloc[:1].tolist()[0]  # with every digit
     return Constant(value=value, reason=reason, **place)
 
