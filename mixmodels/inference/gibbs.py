@@ -69,7 +69,6 @@ class Chain:
     ) -> None:
         self.mixture, self.source, self.rng = mixture, source, rng
         self.flat = mixture.parameters.pack(start)
-        self.params = mixture.parameters.views(self.flat)
         self.rows = source.row_sampler(mixture, cores)
         row_at, cell_at = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
         if (
@@ -88,6 +87,11 @@ class Chain:
             row_at,
             cell_at,
         )
+
+    @property
+    def params(self) -> Parameters:
+        """Views of `flat`. They are not stored, since a pickle would make them separate arrays."""
+        return self.mixture.parameters.views(self.flat)
 
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
@@ -108,10 +112,11 @@ class Chain:
         return len(kept)
 
     def advance_by_blocks(self, slots: Array) -> None:
+        params = self.params
         for slot in slots:
-            stats = self.rows.draw(self.params, self.rng)
+            stats = self.rows.draw(params, self.rng)
             record(self.trace, slot, self.flat, stats, self.rows.latents)
-            sweep = Sweep(self.params, self.flat, stats, self.rows.latents, self.rng)
+            sweep = Sweep(params, self.flat, stats, self.rows.latents, self.rng)
             for block in self.mixture.blocks:
                 block.update(sweep)
 
