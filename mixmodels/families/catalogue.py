@@ -79,6 +79,7 @@ def build_mixture(
     if type(prior) not in recipe.priors:
         allowed = " or ".join(f"mm.{kind.__name__}" for kind in recipe.priors)
         raise TypeError(f"The prior of {name} must be an instance of {allowed}, not {prior!r}.")
+    prior = prior.in_column_order(layout)
     settings = {key: value for key, value in settings.items() if value is not None}
     if unknown := settings.keys() - set(recipe.family.settings):
         raise ValueError(f"{name} takes no {min(unknown)}=.")

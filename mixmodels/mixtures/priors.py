@@ -1,10 +1,11 @@
 """The priors that users choose from, and their translation to standardised units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Literal, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.mixtures.kernels.covariances import (
@@ -13,9 +14,15 @@ from mixmodels.mixtures.kernels.covariances import (
     WISHART_SCALE,
     ComponentPrior,
 )
+from mixmodels.mixtures.labelled import Labelled, labelled_matrix, labelled_vector
 from mixmodels.tables.layout import Layout
 
-PerColumn = float | Sequence[float] | None
+PerColumn: TypeAlias = float | Sequence[float] | Mapping[Any, float] | pd.Series | None
+Matrix: TypeAlias = (
+    Sequence[Sequence[float]] | Mapping[Any, Mapping[Any, float]] | pd.DataFrame | None
+)
+# The fields that may have a value for each column. `level_count` is for the categorical ones.
+_PER_COLUMN_FIELDS = ("mean", "variance", "min_variance", "mean_sd", "skew_sd", "level_count")
 _ANCHOR_DF = 20.0
 # Where a latent's mean may lie many of its sds past a cut-off, the chain hardly moves it.
 _LATENT_MEAN_SD, _LATENT_VARIANCE = 1.5, 0.5
@@ -36,12 +43,28 @@ class Prior:
             value = getattr(self, field.name)
             if value is None or isinstance(value, str) or field.name == "correlation":
                 continue
-            array = np.asarray(value, float)
+            labelled = labelled_vector(value, field.name)
+            if labelled and field.name not in _PER_COLUMN_FIELDS:
+                raise ValueError(f"The prior's {field.name} must be one number, not {value!r}.")
+            array = np.asarray(labelled.values if labelled else value, float)
             if not np.isfinite(array).all() or (field.name != "mean" and (array <= 0).any()):
                 wanted = "finite" if field.name == "mean" else "positive and finite"
                 raise ValueError(f"The prior's {field.name} must be {wanted}, not {value!r}.")
             plain = tuple(array.ravel().tolist()) if array.ndim else float(array)
-            object.__setattr__(self, field.name, plain)
+            object.__setattr__(self, field.name, labelled or plain)
+
+    def in_column_order(self, layout: Layout) -> Self:
+        """With labelled fields as plain sequences, which is how families and files take them."""
+        in_table = [column.label for column in layout.in_order]
+        numeric = [name for column in layout.numeric for name in column.names]
+        categorical = [column.label for column in layout.categorical]
+        ordered: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Labelled):
+                wanted = categorical if field.name == "level_count" else numeric
+                ordered[field.name] = value.in_order(wanted, in_table, field.name)
+        return replace(self, **ordered) if ordered else self
 
     def per_column(self, name: str, unit: Array, default: Array | float) -> Array:
         """A field divided by `unit`, or the standardised `default` if it is unset."""
@@ -103,31 +126,32 @@ class HierarchicalPrior(Prior):
     """Lin, Lee and Ho (2006): normal means, Wishart precisions and a Wishart hyperprior B.
 
     Fields that have units are in the data's: one number, or one for each numeric column.
+    A Series or a dict is matched to the columns by label, and a list by position.
 
     Parameters
     ----------
-    mean : float or sequence, optional
+    mean : float, sequence or mapping, optional
         The centre of the components' means. Default: the column means.
-    variance : float or sequence, optional
+    variance : float, sequence or mapping, optional
         A typical component's variance, as the inverse of its expected precision.
         Default: (default mean_sd / 10)**2.
     df : float, optional
         The degrees of freedom of the covariances' inverse Wishart (the paper's 2 alpha). More makes
         them more alike. Default: 2 (columns + 1).
-    min_variance : float or sequence, optional
+    min_variance : float, sequence or mapping, optional
         The floor under each covariance. Default: from the data's rounding.
     level_count : float, optional
         The Dirichlet count of each categorical level. Default: 1 / levels.
     weight_count : float
         The weights' Dirichlet count (delta).
-    mean_sd : float or sequence, optional
+    mean_sd : float, sequence or mapping, optional
         The spread of the means. Default: each column's range over sqrt(share observed).
     scale_df : float or "paper", optional
         B's degrees of freedom (2 gamma). Default: columns + 1, which is proper.
 
     Examples
     --------
-    >>> prior = mm.HierarchicalPrior(mean=[3.5, 70], mean_sd=[2, 25])
+    >>> prior = mm.HierarchicalPrior(mean={"waiting": 70, "eruptions": 3.5}, mean_sd=[2, 25])
     >>> mm.specify(mm.datasets.load("faithful"), n_components=2, prior=prior)
     <gaussian_mixture: 2 components, 272 rows>
     """
@@ -172,18 +196,19 @@ class NormalInverseWishartPrior(Prior):
     """Zhang and Everson (2004): normal-inverse-Wishart components with a fixed scale.
 
     Fields that have units are in the data's: one number, or one for each numeric column.
+    A Series or a dict is matched to the columns by label, and a list by position.
 
     Parameters
     ----------
-    mean : float or sequence, optional
+    mean : float, sequence or mapping, optional
         The centre of the components' means. Default: the column means.
-    variance : float or sequence, optional
+    variance : float, sequence or mapping, optional
         A typical component's variance, as the inverse of its expected precision.
         Default: each column's, shared among the components.
     df : float, optional
         The degrees of freedom of the covariances' inverse Wishart. More makes
         them more alike. Default: columns + 2.
-    min_variance : float or sequence, optional
+    min_variance : float, sequence or mapping, optional
         The floor under each covariance. Default: from the data's rounding.
     level_count : float, optional
         The Dirichlet count of each categorical level. Default: 1 / levels.
@@ -194,7 +219,7 @@ class NormalInverseWishartPrior(Prior):
     shrinkage : float
         How many rows the prior mean is worth (tau).
     correlation : matrix, optional
-        A typical component's correlations. Default: the identity.
+        A typical component's correlations. A DataFrame is matched by label. Default: the identity.
 
     Examples
     --------
@@ -206,11 +231,13 @@ class NormalInverseWishartPrior(Prior):
     weight_count: float = 1.0
     class_count: float = 1.0
     shrinkage: float = 0.05
-    correlation: Sequence[Sequence[float]] | None = None
+    correlation: Matrix = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.correlation is not None:
+        if labelled := labelled_matrix(self.correlation, "correlation"):
+            object.__setattr__(self, "correlation", labelled)
+        elif self.correlation is not None:
             rows = np.atleast_2d(np.asarray(self.correlation, float)).tolist()
             object.__setattr__(self, "correlation", tuple(map(tuple, rows)))
 
@@ -240,18 +267,19 @@ class StickBreakingPrior(Prior):
     """Masmela-Caita, Paiva Galletti and Prates, with their scripts' values on standardised data.
 
     Fields that have units are in the data's: one number, or one for each numeric column.
+    A Series or a dict is matched to the columns by label, and a list by position.
 
     Parameters
     ----------
-    mean : float or sequence, optional
+    mean : float, sequence or mapping, optional
         The centre of the components' means. Default: the column means.
-    variance : float or sequence, optional
+    variance : float, sequence or mapping, optional
         A typical component's variance, as the inverse of its expected precision.
         Default: each column's over columns + 1.
     df : float, optional
         The degrees of freedom of the covariances' inverse Wishart (the paper's f). More makes
         them more alike. Default: columns + 1.
-    min_variance : float or sequence, optional
+    min_variance : float, sequence or mapping, optional
         The floor under each covariance. Default: from the data's rounding.
     level_count : float, optional
         The Dirichlet count of each categorical level. Default: 1 / levels.
@@ -269,8 +297,8 @@ class StickBreakingPrior(Prior):
     Examples
     --------
     >>> prior = mm.StickBreakingPrior(scale="full")
-    >>> mm.specify(mm.datasets.load("iris"), "cluster_weighted", n_components=10, prior=prior)
-    <cluster_weighted: 10 components, 150 rows>
+    >>> mm.specify(mm.datasets.load("faithful"), "cluster_weighted", n_components=10, prior=prior)
+    <cluster_weighted: 10 components, 272 rows>
     """
 
     concentration_shape: float = 0.25

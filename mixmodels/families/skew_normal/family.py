@@ -41,7 +41,7 @@ class SkewNormalPrior(HierarchicalPrior):
 
     Parameters
     ----------
-    skew_sd : float or sequence, optional
+    skew_sd : float, sequence or mapping, optional
         The spread of each skewness parameter. Default: the column's standard deviation.
     mean, variance, df, min_variance, level_count, weight_count, mean_sd, scale_df
         As in `HierarchicalPrior`.
