@@ -38,7 +38,7 @@ class FitWarning(UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> model = mm.specify(mm.datasets.load("iris"), n_components=3)
+    >>> model = mm.specify(mm.datasets.load("faithful"), n_components=3)
     >>> with warnings.catch_warnings(action="ignore", category=mm.FitWarning):
     ...     mm.fit_em(model, max_iter=2, random_seed=1).converged
     False

@@ -54,7 +54,8 @@ def gaussian_mixture(
         or an xarray DataArray. NaN is a missing cell.
     n_components : int
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -107,7 +108,8 @@ def cluster_weighted(
     max_components : int
         The cap on the number of components, which the sampler finds.
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -161,7 +163,8 @@ def class_conditional(
         The column of classes, which may have gaps.
     n_components : int
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -213,7 +216,8 @@ def skew_normal_mixture(
         or an xarray DataArray. NaN is a missing cell.
     n_components : int
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -266,7 +270,8 @@ def student_t_mixture(
     nu : float, optional
         Fixed degrees of freedom, above 2. By default each component's are learned.
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -321,7 +326,8 @@ def factor_mixture(
         By default there are half as many as columns, up to 12, and the prior shrinks those that
         are not needed. Maximum likelihood uses them all: choose its rank with `mm.select`.
     columns : label or list, optional
-        The numeric columns to model. Default: all. The others are carried through.
+        The numeric columns to model. The others are carried through. Default: all, with a warning
+        if that leaves out a column of text.
     categorical : label or list, optional
         Columns of levels to model too, as independent of the rest within a component.
     ordinal : label, list or mapping, optional
@@ -342,7 +348,8 @@ def factor_mixture(
 
     Examples
     --------
-    >>> model = mm.factor_mixture(mm.datasets.load("iris"), n_components=2, n_factors=1)
+    >>> iris = mm.datasets.load("iris").drop(columns="species")
+    >>> model = mm.factor_mixture(iris, n_components=2, n_factors=1)
     >>> model.named_vars_to_dims["loadings"]
     ('component', 'column', 'factor')
     """

@@ -29,7 +29,8 @@ class Estimate(Fit):
 
     Examples
     --------
-    >>> fit = mm.fit_em(mm.specify(mm.datasets.load("iris"), n_components=3), random_seed=1)
+    >>> iris = mm.datasets.load("iris").drop(columns="species")
+    >>> fit = mm.fit_em(mm.specify(iris, n_components=3), random_seed=1)
     >>> round(fit.loglik, 1), fit.n_parameters, fit.converged
     (-180.2, 44, True)
     """

@@ -299,7 +299,8 @@ class Fit(ABC):
 
         Examples
         --------
-        >>> model = mm.specify(mm.datasets.load("iris"), "factor_mixture", n_components=1)
+        >>> iris = mm.datasets.load("iris").drop(columns="species")
+        >>> model = mm.specify(iris, "factor_mixture", n_components=1)
         >>> mm.fit_em(model).covariances(["sepal_length", "petal_length"]).shape
         (1, 2, 2)
         """

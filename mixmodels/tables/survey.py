@@ -45,6 +45,8 @@ MAX_COLUMNS = 10_000
 MAX_NOMINAL_LEVELS = 100
 _FEWEST_DERIVED = 10
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
+_NOT_NUMERIC = "not numeric, and not in categorical="
+_MOST_NAMED = 20  # columns in one warning
 _MODELLED = ("target", CATEGORICAL, NUMERIC, "ordinal", "nominal", "censored")
 
 
@@ -67,7 +69,7 @@ def _assign_kinds(
         elif holds_numbers(column):
             kind = NUMERIC
         else:
-            kind = LIMITS if holds_limits(column) else "not numeric, and not in categorical="
+            kind = LIMITS if holds_limits(column) else _NOT_NUMERIC
         if columns is not None and kind not in (NUMERIC, CATEGORICAL, DATES):
             remedy = "censored=" if kind == LIMITS else "categorical="
             raise DataError(
@@ -89,6 +91,20 @@ def _unmodelled(frame: pd.DataFrame, roles: Mapping[str, list[int]]) -> dict[int
         if frame.iloc[:, at].count() < _FEWEST_DERIVED or len(levels_of(frame.iloc[:, at])) < 2:
             found[at] = Declared("derived, and seldom observed")
     return found
+
+
+def _warn_of_text_columns(layout: Layout) -> None:
+    labels = [column.label for column in layout.in_order if column.reason == _NOT_NUMERIC]
+    if not labels:
+        return
+    others = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
+    warnings.warn(
+        f"The model leaves out the columns that are not numeric: {labels[:_MOST_NAMED]}{others}. "
+        "To model them, name them in categorical=. To leave them out without this warning, choose "
+        "the others with columns=.",
+        DataWarning,
+        stacklevel=2,
+    )
 
 
 def _warn_of_disjoint_columns(
@@ -278,6 +294,7 @@ def survey(
             f"The table has no numeric column to model ({whys or 'all are categorical'}). "
             "If numbers were read as text, convert them, or read the file with mm.read_table."
         )
+    _warn_of_text_columns(layout)
     ruled = {at for positions in placed.values() for at in positions}
     _warn_of_disjoint_columns(frame, sample, [at for at in numeric if at not in ruled])
     return layout

@@ -1,5 +1,6 @@
 """Columns get the right kind, and bad input an error that names the cause."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -61,8 +62,31 @@ def test_bad_table(call, data, message):
     ],
 )
 def test_bad_options(options, message):
-    with pytest.raises(mm.DataError, match=message):
-        mm.specify(TABLE.assign(same="a", lists=[[1]] * ROWS), **{"n_components": 2} | options)
+    table = TABLE.assign(same="a", lists=[[1]] * ROWS)
+    with warnings.catch_warnings(), pytest.raises(mm.DataError, match=message):
+        warnings.filterwarnings("ignore", "The model leaves out")
+        mm.specify(table, **{"n_components": 2} | options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda table, **options: mm.specify(table, n_components=1, **options),
+        lambda table, **options: mm.select(
+            table, n_components=[1, 2], covariance="VVV", n_init=1, progressbar=False, **options
+        ),
+    ],
+    ids=["specify", "select"],
+)
+def test_columns_that_are_not_numeric_are_left_out_with_one_warning(call):
+    table = TABLE[["x", "y", "word"]].assign(sick=np.arange(ROWS) % 3 == 0)
+    with pytest.warns(mm.DataWarning, match=r"\['word', 'sick'\].*categorical=.*columns=") as notes:
+        call(table)
+    assert len(notes) == 1
+    with pytest.warns(mm.DataWarning, match=r"\['sick'\]"):
+        call(table, categorical="word")
+    call(table, categorical=["word", "sick"])
+    call(table, columns=["x", "y"])
 
 
 def test_too_many_levels():
@@ -87,7 +111,8 @@ def test_a_tuple_may_be_one_name():
     ids=["None", "NaN", "dicts", "structured"],
 )
 def test_rows_of_mixed_cells_keep_their_numbers(rows):
-    filled = mm.fit_em(mm.specify(rows, n_components=1)).impute()
+    with pytest.warns(mm.DataWarning, match="not numeric"):
+        filled = mm.fit_em(mm.specify(rows, n_components=1)).impute()
     assert np.asarray(filled)[2].tolist() == [pytest.approx(2.5), "a"]
 
 
