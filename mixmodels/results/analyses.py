@@ -1,23 +1,30 @@
 """Reading what an analysis returns: its estimates, their covariance and its degrees of freedom."""
 
-import re
-from collections.abc import Hashable, Sequence
-from itertools import permutations
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
+from mixmodels.errors import FitWarning
+from mixmodels.results.complete_df import complete_df
+from mixmodels.results.p_values import refuse_test_result
+from mixmodels.results.terms import Design, design_of
 
-_WITHIN_FACTOR = r"(?:(?!\]:).)*"  # "]:" ends one factor of an interaction
 
-
-class Analysis(NamedTuple):
+@dataclass(frozen=True)
+class Analysis:
     estimates: pd.Series
     covariance: Array  # NaN where it is not known
-    df: float | None = None  # that complete data would give
-    names: Sequence[Hashable] = ()  # of estimates that came as a bare array
+    names: Sequence[Hashable]  # of each estimate's column, even if it is labelled by position
+    df: Array | None = None  # for each estimate, that complete data would give
+    design: Design = field(default_factory=dict)
+    # Columns for the pooled table, which name what the estimates' labels only number.
+    name_columns: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
+    converged: bool = True
 
 
 def _flat(values: Any) -> pd.Series:
@@ -27,6 +34,10 @@ def _flat(values: Any) -> pd.Series:
     table = pd.DataFrame(values)
     terms = pd.MultiIndex.from_product([table.columns, table.index], names=["outcome", "term"])
     return pd.Series(table.to_numpy().ravel("F"), terms)
+
+
+def _term_labels(estimates: pd.Series) -> list[Hashable]:
+    return [label[-1] if isinstance(label, tuple) else label for label in estimates.index]
 
 
 def _from_variances(variances: Array) -> Array:
@@ -61,7 +72,7 @@ def _read_pair(estimates: Any, variances: Any) -> Analysis:
             f"The analysis gave {len(estimates)} estimates with variances {variances}. Each "
             "estimate needs one variance, which cannot be negative."
         )
-    return Analysis(estimates.astype(float), covariance)
+    return Analysis(estimates.astype(float), covariance, _term_labels(estimates))
 
 
 def _covariance(result: Any, variances: Array) -> Array:
@@ -77,24 +88,64 @@ def _covariance(result: Any, variances: Array) -> Array:
     return _from_variances(variances)
 
 
+def _term_names(estimates: pd.Series, model: Any) -> list[Hashable]:
+    """Some models, such as `PHReg`, give a bare array and keep the names themselves."""
+    labels = _term_labels(estimates)
+    if not all(isinstance(label, int) for label in labels):
+        return labels
+    by_position: dict[Hashable, str] = dict(enumerate(getattr(model, "exog_names", None) or ()))
+    return [by_position.get(label, label) for label in labels]
+
+
+def _name_columns(
+    estimates: pd.Series, names: list[Hashable], model: Any
+) -> dict[str, Sequence[Hashable]]:
+    """Their own names differ from the index levels', which `reset_index` turns into columns."""
+    columns: dict[str, Sequence[Hashable]] = {}
+    data = getattr(model, "data", None)
+    # `MNLogit` numbers its outcomes in `params`, but names them on its covariance matrix.
+    pairs = getattr(data, "cov_names", None) if estimates.index.nlevels == 2 else None
+    if isinstance(pairs, pd.MultiIndex) and list(pairs.get_level_values(-1)) == names:
+        outcomes = list(pairs.get_level_values(0))
+        if outcomes != list(estimates.index.get_level_values(0)):
+            columns["outcome_name"] = outcomes
+    # For an array, statsmodels makes up the names "x1", "x2" and so on.
+    has_real_names = isinstance(getattr(data, "orig_exog", None), pd.DataFrame | pd.Series)
+    if has_real_names and names != _term_labels(estimates):
+        columns["term_name"] = names
+    return columns
+
+
+def _has_converged(result: Any) -> bool:
+    optimiser_report = getattr(result, "mle_retvals", None) or {}
+    return bool(optimiser_report.get("converged", getattr(result, "converged", True)))
+
+
 def _read_result(result: Any) -> Analysis:
-    estimates, model = _flat(result.params).astype(float), getattr(result, "model", None)
+    model = getattr(result, "model", None)
+    estimates = _flat(result.params).astype(float)
     covariance = _covariance(result, _flat(result.bse).to_numpy(float) ** 2)
-    df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", None)
-    if model is not None and hasattr(model, "surv"):  # a Cox model learns from its events alone
-        df = max(np.sum(model.status) - len(estimates), 1)
-        df = df if model.groups is None else min(df, len(np.unique(model.groups)) - 1)
     if hasattr(result, "fe_params"):
         # A mixed model's variances are relative to the residual's, and far from normal.
         is_variance = np.arange(len(estimates)) >= len(result.fe_params)
         estimates = estimates * np.where(is_variance, result.scale, 1.0)
         covariance = np.where(is_variance | is_variance[:, None], np.nan, covariance)
-    return Analysis(estimates, covariance, df, getattr(model, "exog_names", None) or ())
+    names = _term_names(estimates, model)
+    return Analysis(
+        estimates,
+        covariance,
+        names,
+        df=complete_df(result, len(estimates)),
+        design=design_of(model),
+        name_columns=_name_columns(estimates, names, model),
+        converged=_has_converged(result),
+    )
 
 
 def _read(result: Any) -> Analysis:
     if hasattr(result, "params") and hasattr(result, "bse"):
         return _read_result(result)
+    refuse_test_result(result)
     if isinstance(result, tuple | list) and len(result) == 2:
         return _read_pair(*result)
     raise TypeError(
@@ -103,44 +154,90 @@ def _read(result: Any) -> Analysis:
     )
 
 
+def _which_tables(positions: Sequence[int], n_tables: int) -> str:
+    if len(positions) == n_tables:
+        return f"all {n_tables} tables"
+    listed = ", ".join(f"tables[{position}]" for position in positions)
+    return f"{len(positions)} of {n_tables} tables: {listed}"
+
+
+def apply_to_all(step: Callable[[Any], Any], inputs: Sequence[Any]) -> list[Any]:
+    """Run a step of the analysis for each table. If it fails, say for which ones.
+
+    The first error is raised with a note, and so keeps the type that a caller may catch.
+    """
+    outputs = []
+    failed = []
+    first_error = None
+    for position, table_input in enumerate(inputs):
+        try:
+            outputs.append(step(table_input))
+        except Exception as error:
+            failed.append(position)
+            first_error = error if first_error is None else first_error
+    if first_error is None:
+        return outputs
+    note = f"The analysis failed on {_which_tables(failed, len(inputs))}."
+    if outputs:
+        note += (
+            f" This error is from tables[{failed[0]}]. Change the analysis so that it suits every "
+            "table, since pooling only the others can bias the result."
+        )
+    first_error.add_note(note)
+    raise first_error
+
+
+def _warn_of_silent_failures(
+    analyses: Sequence[Analysis], estimates: Array, covariances: Array
+) -> None:
+    is_finite = np.isfinite(estimates) & np.isfinite(np.einsum("mkk->mk", covariances))
+    # What no table gives, such as the error of a mixed model's variance, is no table's fault.
+    failures = {
+        "gave a missing or infinite estimate or variance": (is_finite < is_finite.any(0)).any(1),
+        "did not converge": np.array([not analysis.converged for analysis in analyses]),
+    }
+    for failure, has_failed in failures.items():
+        if has_failed.any():
+            tables = _which_tables(np.flatnonzero(has_failed).tolist(), len(analyses))
+            message = f"The analysis {failure} on {tables}. Check it there, or simplify it."
+            warnings.warn(message, FitWarning, stacklevel=5)
+
+
+def _check_same_terms(analyses: Sequence[Analysis]) -> None:
+    def terms_of(analysis: Analysis) -> list[Hashable]:
+        """With the names behind labels that are positions, which may differ between tables."""
+        labels = analysis.estimates.index
+        if not analysis.name_columns:
+            return list(labels)
+        return list(zip(labels, *analysis.name_columns.values(), strict=True))
+
+    terms = [terms_of(analysis) for analysis in analyses]
+    differing = [
+        position
+        for position, table_terms in enumerate(terms)
+        if len(table_terms) != len(terms[0]) or set(table_terms) != set(terms[0])
+    ]
+    if differing:
+        raise ValueError(
+            f"The analysis must give the same terms for each table, but gave {terms[0]} for "
+            f"tables[0] and {terms[differing[0]]} for tables[{differing[0]}]. They differ from the "
+            f"first's on {_which_tables(differing, len(terms))}. If only some tables have a rare "
+            "level, merge it with another."
+        )
+
+
 def read_analyses(results: Sequence[Any]) -> tuple[Analysis, Array, Array]:
     """The first, and in its order all the estimates (m, k) and covariances (m, k, k)."""
     if len(results) < 2:
         raise ValueError("Pooling needs at least two imputations.")
-    analyses, estimates, covariances = [_read(each) for each in results], [], []
-    terms = analyses[0].estimates.index
-    for own, covariance, *_ in analyses:
-        if len(own) != len(terms) or set(own.index) != set(terms):
-            raise ValueError(
-                "The analysis must give the same terms for each table, but gave "
-                f"{list(terms)} and {list(own.index)}."
-            )
-        order = _places(own.index, terms)
-        estimates.append(own.to_numpy()[order])
-        covariances.append(covariance[order][:, order])
-    return analyses[0], np.array(estimates), np.array(covariances)
-
-
-def _factor_pattern(name: str) -> str:
-    """How a formula names a factor's columns: `job[T.clerk]`, `C(job)[T.2]`, `Q("a job")[T.x]`."""
-    plain = rf"(?:{re.escape(name)}|Q\(['\"]{re.escape(name)}['\"]\))"
-    return rf"(?:{plain}|C\({plain}(?:,{_WITHIN_FACTOR})?\))(?:\[{_WITHIN_FACTOR}\])?"
-
-
-def places_of(term: Hashable, analysis: Analysis) -> list[int]:
-    """The estimates that a name stands for: itself, or a factor's levels, in every outcome."""
-    labels = list(analysis.estimates.index)
-    names = [label[-1] if isinstance(label, tuple) else label for label in labels]
-    if len(analysis.names) and all(isinstance(name, int) for name in names):
-        names = [analysis.names[at] if at < len(analysis.names) else at for at in names]
-    found = [at for at, pair in enumerate(zip(labels, names, strict=True)) if term in pair]
-    if not found and isinstance(term, str):
-        whole = term.replace(" ", "")
-        orders = [(whole,), *permutations(whole.split(":"))]
-        pattern = "|".join(":".join(map(_factor_pattern, order)) for order in orders)
-        found = [
-            at for at, name in enumerate(names) if re.fullmatch(pattern, str(name).replace(" ", ""))
-        ]
-    if not found:
-        raise ValueError(f"The analysis has no term {term!r}. It has {list(dict.fromkeys(names))}.")
-    return found
+    analyses = apply_to_all(_read, results)
+    _check_same_terms(analyses)
+    first = analyses[0]
+    estimates = np.empty((len(analyses), len(first.estimates)))
+    covariances = np.empty((len(analyses), *first.covariance.shape))
+    for position, analysis in enumerate(analyses):
+        order = _places(analysis.estimates.index, first.estimates.index)
+        estimates[position] = analysis.estimates.to_numpy()[order]
+        covariances[position] = analysis.covariance[order][:, order]
+    _warn_of_silent_failures(analyses, estimates, covariances)
+    return first, estimates, covariances

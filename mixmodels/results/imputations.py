@@ -10,7 +10,8 @@ import pandas as pd
 from mixmodels.arrays import Data, SameType
 from mixmodels.errors import DataError
 from mixmodels.inference.progress import progress_bar
-from mixmodels.results.long_form import stack, unstack
+from mixmodels.results.analyses import apply_to_all
+from mixmodels.results.long_form import observed_cells, stack, unstack
 from mixmodels.results.pooling import JOINT_TESTS, joint_test, pool_results
 from mixmodels.results.predictor import for_each_table
 from mixmodels.tables.labels import plain_labels, row_labels
@@ -107,10 +108,10 @@ class Imputations(Sequence[SameType]):
         ----------
         analysis : function
             From a table to a statsmodels result, or to a pair (estimates, variances), where
-            the variances may be a covariance matrix.
+            the variances may be a covariance matrix. A test's (statistic, p-value) is refused.
         df : float, optional
-            The degrees of freedom that complete data would give. Default: a statsmodels result's
-            own, and for a pair the rows less the number of estimates.
+            The degrees of freedom that complete data would give. Default: from a statsmodels
+            result's rows, events or clusters, and for a pair the rows less the estimates.
         level : float
             The intervals' confidence.
 
@@ -118,6 +119,8 @@ class Imputations(Sequence[SameType]):
         -------
         DataFrame
             By term: `estimate`, `std_error`, `df`, `ci_low`, `ci_high`, `p_value` and `fmi`.
+            Where statsmodels only numbers its terms or outcomes, `term_name` or `outcome_name`
+            follows.
 
         Examples
         --------
@@ -126,7 +129,7 @@ class Imputations(Sequence[SameType]):
         >>> round(pooled.loc["Wind", "estimate"])
         10
         """
-        return pool_results([analysis(table) for table in self], self._n_rows, df, level)
+        return pool_results(apply_to_all(analysis, self), self._n_rows, df, level)
 
     def test(
         self,
@@ -168,7 +171,7 @@ class Imputations(Sequence[SameType]):
             raise ValueError(f"method must be one of {list(JOINT_TESTS)}, not {method!r}.")
         if not (names := as_labels(terms)):
             raise ValueError("terms must name at least one of the analysis's terms.")
-        return joint_test([analysis(table) for table in self], names, method, self._n_rows, df)
+        return joint_test(apply_to_all(analysis, self), names, method, self._n_rows, df)
 
     @property
     def _n_rows(self) -> float:
@@ -185,7 +188,8 @@ class Imputations(Sequence[SameType]):
         Parameters
         ----------
         include_original : bool
-            Whether the incomplete table comes first, as number 0, if it is known.
+            Whether the incomplete table comes first, as number 0, if it is known. Every cell that
+            was imputed is empty there, a censored one too.
 
         Returns
         -------
@@ -199,8 +203,9 @@ class Imputations(Sequence[SameType]):
         (918, 8)
         """
         frames = dict(enumerate(self._frames(), 1))
-        is_first = include_original and self._incomplete is not None
-        return stack({0: self._incomplete.frame} | frames if is_first else frames)
+        if include_original and self._incomplete is not None:
+            frames = {0: observed_cells(self._incomplete.frame, list(frames.values()))} | frames
+        return stack(frames)
 
     def to_xarray(self) -> "xr.Dataset":
         """The tables as one variable for each column.

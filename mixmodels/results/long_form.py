@@ -1,13 +1,68 @@
 """Completed tables stacked in one, as R's mice reads and writes them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError
+from mixmodels.tables.detection import as_numbers, holds_numbers
+from mixmodels.tables.limit_text import sides_of
 
 NUMBER, ROW = ".imp", ".id"
+
+
+def _changed_cells(before: pd.Series, after: pd.Series) -> Array:
+    """Which cells have a value `before`, and another `after`."""
+    has_value = before.notna().to_numpy()
+    if holds_numbers(before) and holds_numbers(after):
+        return has_value & (as_numbers(before) != as_numbers(after))
+    old = before.to_numpy(object)[has_value]
+    new = after.astype(object).where(after.notna(), None).to_numpy()[has_value]
+    is_changed = np.zeros(len(before), bool)
+    # Nested cells, which are never imputed, cannot be compared by `!=`.
+    if not pd.Series(old, dtype=object).equals(pd.Series(new, dtype=object)):
+        is_changed[has_value] = old != new
+    return is_changed
+
+
+def _observed_column(original: pd.Series, completed: Sequence[pd.Series]) -> pd.Series:
+    is_imputed = np.zeros(len(original), bool)
+    if holds_numbers(completed[0]) and not holds_numbers(original):
+        # Text such as "0.7" and "<0.5" was read as numbers, and must be numbers in table 0 too.
+        is_imputed = original.isna().to_numpy() | (sides_of(original) != 0)
+        original = completed[0]
+    for column in completed:
+        is_imputed |= _changed_cells(original, column)
+    return original.mask(is_imputed) if is_imputed.any() else original
+
+
+def observed_cells(original: pd.DataFrame, completed: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Table 0: the original with a gap in every cell that was imputed, such as a censored one.
+
+    `as.mids` takes imputations for the gaps of table 0 alone, and discards any others.
+    """
+    if not completed:
+        return original
+    observed = original.copy(deep=False)
+    for position, (_, column) in enumerate(original.items()):
+        versions = [table.iloc[:, position] for table in completed]
+        observed.isetitem(position, _observed_column(column, versions).set_axis(original.index))
+    return observed
+
+
+def _restore_numbers(original: pd.DataFrame, completed: Sequence[pd.DataFrame]) -> None:
+    """One "<0.5" in table 0 makes the stacked column text, which a formula takes as levels."""
+    for position, (_, column) in enumerate(original.items()):
+        if column.dtype.kind != "O" or not sides_of(column.dropna().astype(str)).any():
+            continue
+        try:
+            numbers = [pd.to_numeric(table.iloc[:, position].astype(object)) for table in completed]
+        except ValueError:
+            continue  # the completed tables hold such text too, so it is a level
+        for table, table_numbers in zip(completed, numbers, strict=True):
+            table.isetitem(position, table_numbers)
 
 
 def stack(frames: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
@@ -43,6 +98,8 @@ def unstack(long: pd.DataFrame) -> dict[int, pd.DataFrame]:
             )
         frames[number] = own.reindex(rows)
     assert rows is not None
+    if 0 in frames:
+        _restore_numbers(frames[0], [frames[number] for number in frames if number > 0])
     # Rows that are only numbered come back in that order, and counted from zero.
     if set(rows) == set(range(1, len(rows) + 1)):
         return {number: own.sort_index().reset_index(drop=True) for number, own in frames.items()}

@@ -8,16 +8,21 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from mixmodels.arrays import Array
-from mixmodels.results.analyses import Analysis, places_of, read_analyses
+from mixmodels.results.analyses import Analysis, read_analyses
+from mixmodels.results.terms import places_of
 
 
-def _complete_df(first: Analysis, n_rows: float, df: float | None) -> float:
+def _complete_df(first: Analysis, n_rows: float, df: float | None) -> Array:
+    """For each estimate."""
     if df is not None and df < 0:
         raise ValueError(f"df must be positive, not {df}.")
-    return df or first.df or max(n_rows - len(first.estimates), 1)
+    if not df and first.df is not None:
+        return first.df
+    n_estimates = len(first.estimates)
+    return np.full(n_estimates, df or max(n_rows - n_estimates, 1), float)
 
 
-def _observed_df(complete_df: float) -> float:
+def _observed_df(complete_df: Any) -> Any:
     return (1 - 2 / (complete_df + 3)) * complete_df
 
 
@@ -46,7 +51,7 @@ def pool_results(
         "p_value": p_value,
         "fmi": share + (1 - share) * 2 / (pooled_df + 3),
     }
-    return pd.DataFrame(columns, index=first.estimates.index)
+    return pd.DataFrame({**columns, **first.name_columns}, index=first.estimates.index)
 
 
 def _reiter_df(r: float, t: int, complete_df: float) -> float:
@@ -91,7 +96,10 @@ def joint_test(
     results: Sequence[Any], terms: Sequence[Hashable], method: str, n_rows: float, df: float | None
 ) -> pd.Series:
     first, estimates, covariances = read_analyses(results)
-    places = sorted({at for term in terms for at in places_of(term, first)})
+    labels = list(first.estimates.index)
+    places = sorted(
+        {at for term in terms for at in places_of(term, labels, first.names, first.design)}
+    )
     estimates, covariances = estimates[:, places], covariances[:, places][:, :, places]
     names, k = list(first.estimates.index[places]), len(places)
     if not (np.isfinite(covariances).all() and np.isfinite(estimates).all()):
@@ -106,7 +114,7 @@ def joint_test(
         raise ValueError(f"The covariance of {names} is singular. Leave out a redundant term.")
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, df2, r = JOINT_TESTS[method](
-            estimates, covariances, _complete_df(first, n_rows, df)
+            estimates, covariances, _complete_df(first, n_rows, df)[places].min()
         )
     size = max(statistic, 0.0)
     p_value = fdtrc(k, df2, size) if df2 < 1e9 else chdtrc(k, k * size)

@@ -57,7 +57,7 @@ RESULTS = {
     "probit": (lambda t: smf.probit("flag ~ x + w", t).fit(disp=0), 317),
     "negative binomial": (lambda t: smf.negativebinomial("count ~ x + w", t).fit(disp=0), 317),
     "ordered": (lambda t: OrderedModel(t["three"], t[["x", "w"]]).fit(method="bfgs", disp=0), 316),
-    "gee": (lambda t: smf.gee("y ~ x + w", "site", t).fit(), 317),
+    "gee": (lambda t: smf.gee("y ~ x + w", "site", t).fit(), 7),
     "cox": (lambda t: smf.phreg("time ~ x + w", t, status=t["flag"].to_numpy()).fit(), EVENTS - 2),
 }
 
