@@ -16,6 +16,11 @@ class DataError(ValueError):
     """
 
 
+class NumericalError(DataError):
+    """A number overflowed or a factorisation failed. EM tells this from other errors, and tries
+    its other starts."""
+
+
 class DataWarning(UserWarning):
     """A table was usable, but has a feature that the user should know about.
 

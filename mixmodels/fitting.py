@@ -12,6 +12,7 @@ from mixmodels.arrays import Parameters, Seed
 from mixmodels.errors import DataError, FitWarning, check_count
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Draws, run_chains
+from mixmodels.inference.outliers import naming_outlier
 from mixmodels.inference.progress import announcing_compilation
 from mixmodels.inference.search import DEFAULT_STARTS, search, start_chains
 from mixmodels.inference.specification import Specification, specification_of
@@ -163,13 +164,15 @@ def fit_em(
     tol = mixture.family.default_tol if tol is None else tol
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, and is {tol}.")
-    if init is None:
-        rng = np.random.default_rng(random_seed)
-        with single_threaded_blas():
-            climb = search(specification, objective, n_init, max_iter, tol, rng)
-    else:
-        start = _given_start(specification, init)
-        climb = Climb(mixture, specification.dataset.source, objective, start).run(max_iter, tol)
+    dataset = specification.dataset
+    with naming_outlier(dataset.layout, dataset.start_rows):
+        if init is None:
+            rng = np.random.default_rng(random_seed)
+            with single_threaded_blas():
+                climb = search(specification, objective, n_init, max_iter, tol, rng)
+        else:
+            start = _given_start(specification, init)
+            climb = Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
     found = climb.optimum(specification.dataset.log_jacobian)
     unfinished = f"EM has not converged after {len(found.history)} passes. Raise max_iter or tol."
     messages = _DEGENERATE * found.degenerate, unfinished * (tol > 0 and not found.converged)
@@ -272,7 +275,11 @@ def sample(
     if thin is None:
         affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
-    with announcing_compilation(progressbar), single_threaded_blas():
+    with (
+        announcing_compilation(progressbar),
+        single_threaded_blas(),
+        naming_outlier(dataset.layout, dataset.start_rows),
+    ):
         traced = slice(None) if keep else dataset.probe_rows
         running = start_chains(specification, chains, draws, rng, given, traced, cores)
         lengthen = [partial(_lengthen, specification)] * converges

@@ -12,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from mixmodels.arrays import Array, Data, Seed
-from mixmodels.errors import DataError, FitWarning, check_count
+from mixmodels.errors import DataError, FitWarning, NumericalError, check_count
 from mixmodels.families.catalogue import DEFAULT_MODEL, recipe_of
 from mixmodels.fitting import objective_for
 from mixmodels.inference.dataset import Dataset
@@ -84,6 +84,16 @@ def _fit(
     return climb.optimum(model.dataset.log_jacobian)
 
 
+def _fit_candidate(
+    model: Specification, objective: Objective, n_init: int, rng: np.random.Generator
+) -> Optimum | None:
+    """None if the arithmetic fails from every start, which need not stop the other candidates."""
+    try:
+        return _fit(model, objective, n_init, rng)
+    except NumericalError:
+        return None
+
+
 def _in_parallel(
     tasks: Sequence[Any], dataset: Dataset, cores: int | None, progressbar: bool
 ) -> Iterator[Any]:
@@ -97,8 +107,9 @@ def _in_parallel(
             yield result
 
 
-def _row(name: str, code: str, count: int, fit: Estimate | None) -> dict[str, Any]:
-    row = {"model": name, "covariance": code, "n_components": count, "status": "too few rows"}
+def _row(name: str, code: str, count: int, fit: Estimate | None, n_rows: int) -> dict[str, Any]:
+    status = "too few rows" if count > n_rows else "failed"
+    row = {"model": name, "covariance": code, "n_components": count, "status": status}
     if fit is not None:
         finished = "ok" if fit.converged else "not converged"
         row["status"] = "degenerate" if fit.degenerate else finished
@@ -182,14 +193,20 @@ def select(
         raise ValueError("n_factors= is for models='factor_mixture'.")
     streams = np.random.default_rng(random_seed).spawn(len(plans))
     tasks = [
-        delayed(_fit)(plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream)
+        delayed(_fit_candidate)(
+            plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream
+        )
         for ((_, code, *_), plan), stream in zip(plans.items(), streams, strict=True)
         if plan is not None
     ]
     found = iter(list(_in_parallel(tasks, dataset, cores, progressbar)))
-    fits = [Estimate(Fitted.of(plan, next(found))) if plan else None for plan in plans.values()]
+    fits: list[Estimate | None] = []
+    for plan in plans.values():
+        optimum = next(found) if plan else None
+        fits.append(Estimate(Fitted.of(plan, optimum)) if plan and optimum else None)
     rows = [
-        _row(name, code if p > 1 else code[0], count, fit) | ({"n_factors": rank} if rank else {})
+        _row(name, code if p > 1 else code[0], count, fit, dataset.n_rows)
+        | ({"n_factors": rank} if rank else {})
         for (name, code, count, rank), fit in zip(plans, fits, strict=True)
     ]
     if all(row["degenerate"] for row in rows):

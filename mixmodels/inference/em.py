@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import NumericalError
 from mixmodels.inference.sources import Source
+from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.records import Statistics
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
@@ -31,8 +33,12 @@ class Optimum(NamedTuple):
 
 
 class Climb:
-    """A run of EM that can be paused, compared with others, and resumed."""
+    """A run of EM that can be paused, compared with others, and resumed.
 
+    It raises a `NumericalError` if a plain step fails. An extrapolation that fails is thrown away.
+    """
+
+    @checked_arithmetic()
     def __init__(
         self, mixture: Mixture, source: Source, objective: Objective, start: Parameters
     ) -> None:
@@ -51,7 +57,9 @@ class Climb:
     def _evaluate(self, params: Parameters, degenerate: bool) -> Point:
         stats = self.source.expect(self.mixture, params)
         log_prior = self.mixture.log_prior(params) if self.objective.use_prior else 0
-        return Point(params, stats, float(stats.loglik[0] + log_prior), degenerate)
+        value = float(stats.loglik[0] + log_prior)
+        check_finite(value)  # a failure in the M-step or in the pass makes it NaN
+        return Point(params, stats, value, degenerate)
 
     def _offer(self, stats: Statistics, params: Parameters) -> float:
         """Take an M-step and a pass, and keep the result unless it is worse. Return the gain."""
@@ -70,24 +78,30 @@ class Climb:
         change, bend = second - first, third - 2 * second + first
         step = np.clip(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1.0, self._longest_step)
         own = mixture.family.leap(point.params, onward) if self._is_bold else {}
-        if step > 1:
-            onward = from_roots(mixture, first + 2 * step * change + step**2 * bend, onward)
-        onward |= own
-        stats = self.source.expect(mixture, onward)
         self.history.append(point.value)
-        self._is_bold = bool(np.isfinite(stats.loglik[0]) and self._offer(stats, onward) >= 0)
+        try:
+            with checked_arithmetic():
+                if step > 1:
+                    onward = from_roots(mixture, first + 2 * step * change + step**2 * bend, onward)
+                onward |= own
+                stats = self.source.expect(mixture, onward)
+                check_finite(stats.loglik)
+                self._is_bold = self._offer(stats, onward) >= 0
+        except NumericalError:
+            self._is_bold = False
         if not self._is_bold:
             self._longest_step = max(step / 4, 1.0)
         elif step == self._longest_step:
             self._longest_step *= 4
 
+    @checked_arithmetic()
     def run(self, max_iter: int, tol: float) -> "Climb":
         """Go on to `max_iter` passes in all, or until two cycles in a row gain under `tol`."""
         while len(self.history) < max_iter and not (tol and (self.converged or self.stalled)):
             before = self.point
             gain = self._offer(before.stats, before.params)
             size = max(abs(self.point.value), self.source.n_rows)
-            if not gain >= 0:
+            if gain < 0:
                 # EM cannot fall. Rounding can, and so can a floor or an approximate integral.
                 self.converged, self.stalled = bool(gain > -max(tol, 1e-7) * size), True
                 continue

@@ -14,6 +14,7 @@ from mixmodels.errors import FitWarning
 from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.threads import map_threads
+from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.trace import Run, Trace, record
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Sweep
@@ -93,6 +94,7 @@ class Chain:
         """Views of `flat`. They are not stored, since a pickle would make them separate arrays."""
         return self.mixture.parameters.views(self.flat)
 
+    @checked_arithmetic()
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
         source, mixture, latents = self.source, self.mixture, self.rows.latents
@@ -102,6 +104,8 @@ class Chain:
             mixture.family.run_chain(run, self.params, mixture.law.prior, self.rng)
         else:
             self.advance_by_blocks(slots)
+        # A NaN stays in the parameters through all later sweeps, so one look at the end suffices.
+        check_finite(self.flat)
 
     def thin_out(self, factor: int) -> int:
         """Keep every so-manieth of the later half of the draws. Returns how many those are."""

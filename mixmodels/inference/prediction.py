@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.inference.outliers import naming_outlier
+from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.normal import bounded_masses
 from mixmodels.kernels.records import Latents, Rows
 from mixmodels.mixtures.intervals import Conditionals
@@ -65,6 +67,16 @@ def average(
     Means keep to the bounds in `layout`. Integrals that are not `exact` give way to sampled
     latents, from a fixed seed.
     """
+    with naming_outlier(layout, cells), checked_arithmetic():
+        averages = _average(mixture, draws, cells, layout, exact)
+        gap_means = averages.means[np.isnan(cells.values)]
+        check_finite(averages.responsibilities, gap_means, *averages.levels.values())
+    return averages
+
+
+def _average(
+    mixture: Mixture, draws: Sequence[Parameters], cells: Cells, layout: Layout, exact: bool
+) -> Averages:
     truncation, rng = layout.truncation, np.random.default_rng(0)
     if layout.has_intervals:
         cells = cells.truncated(truncation)
@@ -117,9 +129,10 @@ def log_densities(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -
     rows, order = group_rows(cells)
     out = mixture.new_predictions(len(order))
     result = np.empty((len(draws), len(order)))
-    for number, params in enumerate(draws):
-        mixture.predict(rows, params, mixture.layout.truncation, out)
-        result[number, order] = out.log_density
+    with naming_outlier(mixture.layout, cells), checked_arithmetic():
+        for number, params in enumerate(draws):
+            mixture.predict(rows, params, mixture.layout.truncation, out)
+            result[number, order] = out.log_density
     # Rounding noise in place of an empty row's zero would give LOO a tail of ties, and so NaN.
     unknown = np.isnan(cells.values) & ~cells.in_interval
     result[:, unknown.all(1) & (cells.codes < 0).all(1)] = 0.0
@@ -139,8 +152,9 @@ def draw_latents(
         latents, sweeps = mixture.new_latents(rows.codes), _INNER_SWEEPS
     else:
         latents, sweeps = Latents(*(array[order] for array in current)), 1
-    for _ in range(sweeps if mixture.has_memory or rows.limits.size else 1):
-        mixture.draw_rows(rows, params, latents, rng)
+    with naming_outlier(mixture.layout, cells), checked_arithmetic():
+        for _ in range(sweeps if mixture.has_memory or rows.limits.size else 1):
+            mixture.draw_rows(rows, params, latents, rng)
     back = np.argsort(order)
     return Latents(*(array[back] for array in latents))
 

@@ -1,10 +1,13 @@
 """The search for the best sound optimum: many short runs of EM, and a few long ones."""
 
+from collections.abc import Callable, Sequence
 from operator import methodcaller
+from typing import TypeVar
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import NumericalError
 from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
@@ -12,6 +15,7 @@ from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.specification import Specification
 from mixmodels.inference.starts import Starts
 from mixmodels.inference.threads import map_threads
+from mixmodels.kernels.checks import checked_arithmetic
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 
@@ -19,6 +23,28 @@ DEFAULT_STARTS = 30
 # Each stage: the passes that a run has had by its end, and the share of runs that go on.
 _STAGES = ((16, 0.4), (46, 0.4))
 _FINALISTS = 3
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _survivors(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    failures: list[NumericalError],
+    cores: int | None = 1,
+) -> list[Result]:
+    """The results for those items on which the arithmetic holds. The others' errors are added to
+    `failures`, since one start's failure is not the search's."""
+
+    def attempt(item: Item) -> Result | None:
+        try:
+            return function(item)
+        except NumericalError as error:
+            failures.append(error)
+            return None
+
+    return [result for result in map_threads(attempt, items, cores) if result is not None]
 
 
 def _race(
@@ -28,22 +54,35 @@ def _race(
     objective: Objective,
     max_iter: int,
     tol: float,
-) -> Climb:
-    """Successive halving. Runs that collapse in the last stretch give way to the next best."""
+    failures: list[NumericalError],
+) -> Climb | None:
+    """Successive halving. Runs that fail, or that collapse in the last stretch, give way to the
+    next best. If all fail there is no winner."""
     # Threads only pay where a pass outweighs the M-step, which holds the GIL.
     cores = None if source.n_rows * mixture.family.row_cost(exact=True) > 3e6 else 1
-    waiting = [Climb(mixture, source, objective, point) for point in points]
+    waiting = _survivors(lambda point: Climb(mixture, source, objective, point), points, failures)
     count = len(waiting)
     for passes, share in _STAGES:
-        map_threads(methodcaller("run", min(passes, max_iter), tol), waiting[:count], cores)
-        waiting[:count] = sorted(waiting[:count], key=lambda climb: climb.rank, reverse=True)
+        run_stage = methodcaller("run", min(passes, max_iter), tol)
+        leaders = _survivors(run_stage, waiting[:count], failures, cores)
+        waiting[:count] = sorted(leaders, key=lambda climb: climb.rank, reverse=True)
         count = max(round(count * share), _FINALISTS)
     finished: list[Climb] = []
     while waiting and all(climb.point.degenerate for climb in finished):
         batch, waiting = waiting[:_FINALISTS], waiting[_FINALISTS:]
-        finished += map_threads(methodcaller("run", max_iter, tol), batch, cores)
-        waiting = [climb for climb in waiting if not climb.point.degenerate]
-    return max(finished, key=lambda climb: climb.rank)
+        finished += _survivors(methodcaller("run", max_iter, tol), batch, failures, cores)
+        if finished:
+            waiting = [climb for climb in waiting if not climb.point.degenerate]
+    return max(finished, key=lambda climb: climb.rank, default=None)
+
+
+def _neighbours(mixture: Mixture, params: Parameters) -> list[Parameters]:
+    """The family's nearby starts, if they can be computed."""
+    try:
+        with checked_arithmetic():
+            return list(mixture.family.neighbours(params))
+    except NumericalError:
+        return []
 
 
 def best_climb(
@@ -58,10 +97,16 @@ def best_climb(
     """Race `n_init` starts, then the winner's neighbours for as long as one of them wins."""
     mixture = starts.mixture
     count = n_init if mixture.n_components > 1 else 1
-    points = [starts.make(i, rng) for i in range(count)]
-    best = _race(mixture, source, points, objective, max_iter, tol)
-    while n_init > 1 and (points := list(mixture.family.neighbours(best.point.params))):
-        rival = _race(mixture, source, points, objective, max_iter, tol)
+    failures: list[NumericalError] = []
+    points = _survivors(lambda number: starts.make(number, rng), range(count), failures)
+    best = _race(mixture, source, points, objective, max_iter, tol, failures)
+    if best is None:
+        raise failures[0]
+    while n_init > 1:
+        points = _neighbours(mixture, best.point.params)
+        rival = _race(mixture, source, points, objective, max_iter, tol, failures)
+        if rival is None:
+            break
         clearly_better = rival.rank > (best.rank[0], best.rank[1] + 0.1)
         best = max(best, rival, key=lambda climb: climb.rank)
         if not clearly_better:

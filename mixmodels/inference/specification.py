@@ -9,6 +9,7 @@ from mixmodels.arrays import Array, Data
 from mixmodels.errors import DataError, check_count
 from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of
 from mixmodels.inference.dataset import Dataset
+from mixmodels.inference.outliers import naming_outlier
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
@@ -42,7 +43,8 @@ class Specification:
     ) -> "Specification":
         if prior is None and (fitted_prior := recipe_of(model).fitted_prior):
             count = check_count("The number of components", n_components)
-            prior = fitted_prior(dataset.start_rows.pointed(), dataset.layout, count)
+            with naming_outlier(dataset.layout, dataset.start_rows):
+                prior = fitted_prior(dataset.start_rows.pointed(), dataset.layout, count)
         return cls(
             build_mixture(model, dataset.layout, n_components, prior, inputs, **settings), dataset
         )

@@ -5,15 +5,18 @@ only k-means on sphered data sees; elsewhere plain k-means, slices or a random
 partition do better.
 """
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import NumericalError
 from mixmodels.families.catalogue import single_component, stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.sources import MemorySource
+from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.directions import leading_directions
 from mixmodels.kernels.records import Predictions
 from mixmodels.mixtures.mixture import Mixture
@@ -50,11 +53,14 @@ class Starts:
         filled = np.where(missing, 0.0, self.values)
         if missing.any():
             single = single_component(self.mixture)
-            start = self._from_labels(single, filled, np.zeros(len(filled), np.int32))
-            climb = Climb(single, self.source, Objective(use_prior=True), start).run(30, 1e-6)
-            filled[missing] = self._predict(single, climb.point.params).means[missing]
+            # A mixture may cope with rows that one component cannot. The columns' means then serve.
+            with suppress(NumericalError):
+                start = self._from_labels(single, filled, np.zeros(len(filled), np.int32))
+                climb = Climb(single, self.source, Objective(use_prior=True), start).run(30, 1e-6)
+                filled[missing] = self._predict(single, climb.point.params).means[missing]
         return filled
 
+    @checked_arithmetic()
     def _predict(
         self, mixture: Mixture, params: Parameters, labels: Array | None = None
     ) -> Predictions:
@@ -64,6 +70,7 @@ class Starts:
         rows, order = group_rows(Cells.plain(self.values, codes))
         out = mixture.new_predictions(len(order))
         mixture.family.predict(rows, params, mixture.layout.truncation, out)
+        check_finite(*out)
         return Predictions(*(array[np.argsort(order)] for array in out))
 
     def carry_over(self, params: Parameters, mixture: Mixture) -> Parameters:
@@ -89,8 +96,11 @@ class Starts:
         sphered = centered @ axes / np.sqrt(np.maximum(variances, 1e-6))
         return [np.column_stack([view, indicators]) for view in (sphered, centered)]
 
+    @checked_arithmetic()
     def _from_labels(self, mixture: Mixture, filled: Array, labels: Array) -> Parameters:
-        return mixture.from_groups(filled, self.codes, labels)
+        start = mixture.from_groups(filled, self.codes, labels)
+        check_finite(*start.values())
+        return start
 
     def from_labels(self, labels: Array) -> Parameters:
         """A start that honours given labels: gaps are filled from each row's own group."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixmodels.arrays import Array
+from mixmodels.kernels.checks import check_finite
 
 _SPARE, _ROUNDS = 10, 3
 
@@ -12,6 +13,7 @@ def leading_directions(rows: Array, count: int) -> tuple[Array, Array]:
 
     Many rows are first sketched, by subspace iteration (Halko, Martinsson and Tropp 2011).
     """
+    check_finite(rows)  # LAPACK's singular value decomposition may never end otherwise
     sketch, n_rows = rows, max(len(rows), 1)
     if min(rows.shape) > 2 * (count + _SPARE):
         sketch = np.random.default_rng(0).standard_normal((count + _SPARE, rows.shape[1]))

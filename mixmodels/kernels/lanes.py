@@ -159,6 +159,8 @@ _ROUNDER = 1.5 * 2.0**52
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Smaller results become zero, so that their products never turn subnormal and slow.
 _SMALLEST_LOG = -300.0
+_LEAST_NORMAL_BITS = 0x0010000000000000
+_INFINITY_BITS = 0x7FF0000000000000
 
 
 def _exp(builder: Any, x: Any, smallest: float = _SMALLEST_LOG) -> Any:
@@ -176,7 +178,11 @@ def _exp(builder: Any, x: Any, smallest: float = _SMALLEST_LOG) -> Any:
 
 
 def _log(builder: Any, x: Any) -> Any:
-    """log(x) for positive normal x, as n log 2 plus a series for 2 artanh((m - 1) / (m + 1))."""
+    """log(x) as n log 2 plus a series for 2 artanh((m - 1) / (m + 1)).
+
+    It is NaN unless x is positive, finite and not subnormal. The bits of any other x would give a
+    finite number, which would hide a failure.
+    """
     bits = builder.bitcast(x, _INTEGERS)
     root_of_half = _integers(0x3FE6A09E667F3BCD)
     n = builder.ashr(builder.sub(bits, root_of_half), _integers(52))
@@ -186,6 +192,12 @@ def _log(builder: Any, x: Any) -> Any:
     square = _emit(builder, "fmul", ratio, ratio)
     series = _polynomial(builder, square, [2 / (2 * order + 1) for order in range(11)])
     whole = _emit(builder, "fmul", builder.sitofp(n, _DOUBLES), math.log(2))
+    # Unsigned, bits under the least normal number wrap around, so one comparison tests both ends.
+    above_least = builder.sub(bits, _integers(_LEAST_NORMAL_BITS))
+    in_range = builder.icmp_unsigned(
+        "<", above_least, _integers(_INFINITY_BITS - _LEAST_NORMAL_BITS)
+    )
+    whole = builder.select(in_range, whole, _as_vector(builder, math.nan))
     return _emit(builder, "fadd", whole, _emit(builder, "fmul", ratio, series))
 
 
@@ -202,6 +214,7 @@ def rational(numerator: Sequence[float], denominator: Sequence[float]) -> Any:
 # `load` and `store` count in whole vectors from the start of a C-contiguous float64 array.
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
+# If either argument is NaN, these give the second.
 minimum, maximum = _extreme("<"), _extreme(">")
 if_negative: Any = intrinsic(_if_negative)
 splat = _unary(types.float64, _lanes, _as_vector)

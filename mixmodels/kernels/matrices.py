@@ -6,13 +6,19 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, kernel, leaf
+from mixmodels.kernels.failures import PIVOT_TOLERANCE
+
+# Where several pivots are all rounding, each magnifies the next one's error. Enlarging the diagonal
+# by this share, some thousands of roundings, prevents that.
+_JITTER = 1e-12
 
 
 @leaf
 def factor_in_place(matrix: Array) -> bool:
     """Overwrite with the lower Cholesky factor, and say whether it was positive definite.
 
-    A failed pivot is raised to rounding level, so the factor is always finite.
+    A pivot that only rounding has spoilt is raised to rounding level. Any other failure makes the
+    diagonal NaN from there on, so the last entry shows whether the factor can be used.
     """
     definite = True
     for i in range(len(matrix)):
@@ -24,15 +30,24 @@ def factor_in_place(matrix: Array) -> bool:
             value /= matrix[j, j]
             matrix[i, j], matrix[j, i] = value, 0.0
             pivot -= value * value
-        definite &= pivot > 0.0
-        matrix[i, i] = math.sqrt(max(pivot, 1e-15 * abs(diagonal), 1e-300))
+        definite &= 0.0 < pivot < math.inf
+        if -PIVOT_TOLERANCE * diagonal <= pivot < math.inf:
+            matrix[i, i] = math.sqrt(max(pivot, 1e-15 * diagonal, 1e-300))
+        else:
+            matrix[i, i] = math.nan
     return definite
 
 
 @inner
 def cholesky(matrix: Array) -> Array:
+    """The lower factor of a matrix that is positive definite but for rounding. That of any other
+    ends in NaN."""
     factor = matrix.copy()
-    factor_in_place(factor)
+    if not factor_in_place(factor):
+        copy_matrix(matrix, factor)
+        for i in range(len(factor)):
+            factor[i, i] *= 1.0 + _JITTER
+        factor_in_place(factor)
     return factor
 
 
@@ -146,7 +161,7 @@ def cholesky_each(cov: Array) -> Array:
     """Unlike LAPACK's, these factors exist for a matrix that rounding has left indefinite."""
     factors = cov.copy()
     for k in range(len(cov)):
-        factor_in_place(factors[k])
+        copy_matrix(cholesky(cov[k]), factors[k])
     return factors
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel
+from mixmodels.kernels.compiler import inner, kernel, leaf
 from mixmodels.kernels.lanes import WIDTH, load, store
 from mixmodels.kernels.records import Statistics
 from mixmodels.kernels.tiles import TILE, new_vectors
@@ -22,13 +22,27 @@ def new_statistics(center: Array, n_levels: int) -> Statistics:
     )
 
 
+@leaf
+def _are_components(labels: Array, n_components: int) -> bool:
+    valid = True
+    for row in range(len(labels)):
+        valid &= (labels[row] >= 0) & (labels[row] < n_components)
+    return valid
+
+
 @kernel
 def labelled_statistics(
     vectors: Array, codes: Array, labels: Array, center: Array, n_levels: int
 ) -> Statistics:
-    """Statistics of `vectors` (n, d) about `center` (K, d), with one lane for each column."""
+    """Statistics of `vectors` (n, d) about `center` (K, d), with one lane for each column.
+
+    The totals are NaN if a label names no component, as one from k-means on NaN may not.
+    """
     n_components, size = center.shape
     stats = new_statistics(center, n_levels)
+    if not _are_components(labels, n_components):
+        stats.total.fill(np.nan)
+        return stats
     # A last entry of one makes the outer product hold the total and the count as well.
     groups = size // WIDTH + 1
     sums = new_vectors(n_components * (size + 1) * groups)

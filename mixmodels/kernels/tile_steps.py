@@ -6,6 +6,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, leaf, unsigned
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.lanes import WIDTH, load, splat, store
 from mixmodels.kernels.records import Latents, Rows, Statistics
 from mixmodels.kernels.tiles import TILE, Workspace, gram_entry, new_vectors, perturb
@@ -134,6 +135,7 @@ def draw_tile(
             shift = work.residual[unsigned(((k >> 3) * TILE + t) * work.stride + column), k & 7]
             completed[row, column] = mu[k, column] + shift
         perturb(rows, pattern, row, k, work.factor_at[t], work, completed, rng)
+        flag_failed_row(work.log_density[t], completed, row)
 
 
 @leaf

@@ -15,9 +15,11 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inlined, inner, leaf, signed, unsigned
+from mixmodels.kernels.failures import PIVOT_TOLERANCE
 from mixmodels.kernels.lanes import (
     WIDTH,
     exp,
+    if_negative,
     largest_lane,
     load,
     log,
@@ -55,7 +57,10 @@ class Workspace(NamedTuple):
 
 @leaf
 def invert_factor(buffer: Array, at: int, size: int) -> Any:
-    """Replace a packed matrix by its inverse Cholesky factor. Return half its log determinant."""
+    """Replace a packed matrix by its inverse Cholesky factor. Return half its log determinant.
+
+    Both are NaN in a lane whose matrix is further from positive definite than rounding explains.
+    """
     half_logdet = splat(0.0)
     product = splat(1.0)
     for i in range(size):
@@ -71,7 +76,8 @@ def invert_factor(buffer: Array, at: int, size: int) -> Any:
             store(buffer, row + j, value)
             pivot -= value * value
         # Rounding can push the pivot of a nearly singular matrix below zero.
-        root = sqrt(maximum(pivot, diagonal * 1e-15))
+        raised = maximum(diagonal * 1e-15, pivot)
+        root = sqrt(if_negative(pivot + PIVOT_TOLERANCE * diagonal, math.nan, raised))
         store(buffer, row + i, 1.0 / root)
         product *= root
         if i % 4 == 3 or i == size - 1:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner
+from mixmodels.kernels.failures import draw_gamma
 from mixmodels.kernels.matrices import (
     above_floor,
     cholesky,
@@ -22,7 +23,7 @@ def _bartlett(size: int, df: float, rng: np.random.Generator) -> Array:
     """A lower triangular A of independent entries, such that A'A is Wishart(df, I)."""
     result = np.zeros((size, size))
     for i in range(size):
-        result[i, i] = math.sqrt(2.0 * rng.standard_gamma(0.5 * (df - size + 1 + i)))
+        result[i, i] = math.sqrt(2.0 * draw_gamma(0.5 * (df - size + 1 + i), rng))
         for j in range(i):
             result[i, j] = rng.standard_normal()
     return result
@@ -60,6 +61,10 @@ def update_above_floor(
         return
     size = len(cov)
     root = cholesky(scale)
+    if math.isnan(root[-1, -1]):
+        # Every step below would be refused, and the chain would keep its old matrix in silence.
+        cov.fill(math.nan)
+        return
     whitener = invert_lower(root)
     current = multiply_lower(invert_lower(cholesky(cov)), root)
     for attempt in range(3):

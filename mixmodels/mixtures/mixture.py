@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures import intervals
 from mixmodels.mixtures.categorical import CategoricalColumns
@@ -163,16 +164,20 @@ class Mixture:
             self.family.integrate_censored(rows, params, out)
         else:
             self.family.simulate_density(rows, params, out)
+        check_finite(out.log_density)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         """The I-step."""
         if not rows.limits.size:
-            return self.family.draw_rows(rows, params, latents, rng)
-        self.family.draw_in_limits(rows, params, latents, rng)
-        stats = self.family.statistics(params, latents._replace(codes=rows.codes))
-        return stats._replace(loglik=np.full(1, np.nan))
+            stats = self.family.draw_rows(rows, params, latents, rng)
+        else:
+            self.family.draw_in_limits(rows, params, latents, rng)
+            stats = self.family.statistics(params, latents._replace(codes=rows.codes))
+            stats = stats._replace(loglik=np.full(1, np.nan))
+        check_finite(stats.total)  # which a row that failed makes NaN
+        return stats
 
     def repair(self, params: Parameters) -> Parameters:
         for part in self.parts:
@@ -233,6 +238,7 @@ class Mixture:
         latents = self.new_latents(self.categorical.draw_codes(params, labels, rng))
         latents.labels[:] = labels
         self.family.simulate(params, latents, rng)
+        check_finite(latents.completed)
         return latents
 
     def export(self, params: Parameters, with_prior: bool = True) -> Variables:

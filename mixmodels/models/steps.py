@@ -13,6 +13,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from mixmodels.inference.specification import specification_of
+from mixmodels.kernels.checks import check_finite
 from mixmodels.mixtures.parts import Block, Sweep
 from mixmodels.models.link import WHOLE_SWEEP, Link, Point
 
@@ -95,6 +96,7 @@ class GibbsStep(BlockedStep):
         for block in self.blocks:
             stats = mixture.family.statistics(params, latents)
             block.update(Sweep(params, flat, stats, latents, self.rng))
+            check_finite(flat)
         return link.write(point, flat, latents, steps, changed), [{}]
 
 

@@ -150,7 +150,9 @@ class FactorFamily(Family):
         cells, latents = ungroup(rows), latents._replace(codes=rows.codes)
         inside, values = cells.in_interval, np.nan_to_num(cells.values)
         seen, places = inside | ~np.isnan(cells.values), np.array(np.nonzero(inside))
-        passes.draw_in_limits(values, seen, places, cells.limits[inside], params, latents, rng, out)
+        # New rows may have no interval at all, and then come with no limits.
+        limits = cells.limits[inside] if inside.any() else np.zeros((0, 2))
+        passes.draw_in_limits(values, seen, places, limits, params, latents, rng, out)
 
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         latents.extras[:] = rng.standard_normal(latents.extras.shape)

@@ -138,6 +138,8 @@ def draw_rows(
         draw_factors(
             batch.means, batch.whiteners, batch.patterns, seen[span], *components, some, rng
         )
+        # As `flag_failed_row` does. The factors show it, since interval cells are drawn again.
+        some.extras[~np.isfinite(logs)] = np.nan
         if len(shares):
             shares[span] = own.T
     return loglik

@@ -121,8 +121,13 @@ def expected_statistics(
                     own[k] += state.log_levels[level, k] if level >= 0 else 0.0
             out.log_density[row] = log_total(own)
             stats.loglik[0] += out.log_density[row]
+            # Far out, rounding swallows the log of the sum, and the shares would exceed one.
+            total = 0.0
             for k in range(n_components):
-                weight = out.responsibilities[row, k] = math.exp(own[k] - out.log_density[row])
+                own[k] = math.exp(own[k] - out.log_density[row])
+                total += own[k]
+            for k in range(n_components):
+                weight = out.responsibilities[row, k] = own[k] / total
                 stats.count[k] += weight
                 for level in codes[row]:
                     if level >= 0:

@@ -8,6 +8,7 @@ import numpy as np
 from mixmodels.arrays import Array
 from mixmodels.families.gaussian.conditionals import GaussianState
 from mixmodels.families.gaussian.rows import expected_statistics, predict_rows
+from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.records import Predictions
 from mixmodels.mixtures.priors import NormalInverseWishartPrior
 from mixmodels.tables.kinds import Cells
@@ -72,6 +73,7 @@ def _within_classes(cells: Cells, n_classes: int, floor: Array) -> tuple[Array, 
     return _fit(cells, floor, start, np.inf, _PASSES).shared_scale, choices[scores.argmin()]
 
 
+@checked_arithmetic()
 def within_class_prior(
     cells: Cells, layout: Layout, n_components: int
 ) -> NormalInverseWishartPrior:
@@ -80,13 +82,15 @@ def within_class_prior(
         return NormalInverseWishartPrior(weight_count=_WEIGHT_COUNT)
     labelled = Cells.plain(cells.values, cells.codes[:, :1]).take(classes >= 0)
     pooled, df = _within_classes(labelled, n_classes, layout.floor)
-    variance, sds = (
-        pooled.diagonal() * max(n_components / n_classes, 1) ** (-2 / p),
-        np.sqrt(pooled.diagonal()),
-    )
+    variance = pooled.diagonal() * max(n_components / n_classes, 1) ** (-2 / p)
+    variance = np.maximum(variance, 10 * layout.floor) * layout.scale**2
+    sds = np.sqrt(pooled.diagonal())
+    correlation = (pooled + pooled.T) / 2 / np.outer(sds, sds)
+    # Unless both are positive, the prior would refuse them as if the user had given them.
+    check_finite(np.log(variance), np.log(np.linalg.eigvalsh(correlation)))
     return NormalInverseWishartPrior(
         df=df,
-        variance=tuple(np.maximum(variance, 10 * layout.floor) * layout.scale**2),
-        correlation=((pooled + pooled.T) / 2 / np.outer(sds, sds)).tolist(),
+        variance=tuple(variance),
+        correlation=correlation.tolist(),
         weight_count=_WEIGHT_COUNT,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from mixmodels.arrays import Array
 from mixmodels.families.gaussian.conditionals import GaussianState
 from mixmodels.kernels.compiler import inner, kernel, leaf, signed, unsigned
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.lanes import WIDTH, exp, load, log, maximum, splat, store, sum_of_lanes
 from mixmodels.kernels.records import Latents, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics, new_statistics
@@ -256,6 +257,7 @@ def _draw(
             shift = batch.residual[unsigned((k * work.stride + column) * GROUPS + group), lane]
             completed[row, column] = mu[k, column] + shift
         perturb(rows, pattern, row, k, signed(0), work, completed, rng)
+        flag_failed_row(batch.responsibility[group, lane], completed, row)
 
 
 @kernel

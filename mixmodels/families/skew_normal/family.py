@@ -14,6 +14,7 @@ from mixmodels.families.skew_normal.patterns import (
     SkewState,
 )
 from mixmodels.families.skew_normal.rows import draw_rows
+from mixmodels.kernels.checks import checked_arithmetic
 from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.trace import Run
@@ -208,6 +209,7 @@ class SkewNormalFamily(InverseWishartFamily):
         # A scale at its floor is no collapse while the skewness keeps the component wide.
         return not self.above_floor(moments(params, self.layout.size)[1] / 4)
 
+    @checked_arithmetic()
     def caveat(self, params: Parameters) -> str | None:
         shares = np.linalg.eigvals(
             np.linalg.solve(moments(params, self.layout.size)[1], params["scale"])

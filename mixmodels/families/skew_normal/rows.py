@@ -20,6 +20,7 @@ from mixmodels.families.skew_normal.patterns import (
     set_errors,
 )
 from mixmodels.kernels.compiler import kernel, leaf, signed
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.matrices import factor_in_place
 from mixmodels.kernels.normal import draw_above, log_cdf
 from mixmodels.kernels.records import Latents, Predictions, Rows
@@ -86,7 +87,7 @@ def draw_rows(
                 weights[k] = normal_part(rows, row, k, state, given, means[k])
                 log_weights[k] = _weigh(means[k], roots[k], candidates[k], k != current, steps, rng)
                 weights[k] += log_weights[k]
-            normalise(weights)
+            log_total = normalise(weights)
             if len(out.log_density):
                 predict_row(rows, row, state, given, weights, candidates, no_spread, bounds, out)
             rest, k = rng.random() - weights[0], signed(0)
@@ -111,3 +112,4 @@ def draw_rows(
                 for j in range(i + 1):
                     value += given.noise_root[k, i, j] * steps[j]
                 latents.completed[row, column] = value + errors[column]
+            flag_failed_row(log_total, latents.completed, row)

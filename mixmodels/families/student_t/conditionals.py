@@ -11,6 +11,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, kernel, leaf
+from mixmodels.kernels.failures import draw_gamma
 from mixmodels.kernels.matrices import above_floor, cholesky, copy_matrix, gram, invert_lower
 from mixmodels.kernels.records import Latents, Statistics
 from mixmodels.mixtures.kernels.covariances import ComponentPrior
@@ -107,7 +108,7 @@ def _set_weights(
     at, shape = 0, 0.5 * (nu + latents.completed.shape[1])
     for row in range(len(latents.labels)):
         if latents.labels[row] == k:
-            latents.extras[row, 0] = 2.0 * rng.standard_gamma(shape) / (nu + distances[at])
+            latents.extras[row, 0] = 2.0 * draw_gamma(shape, rng) / (nu + distances[at])
             at += 1
 
 

@@ -12,6 +12,7 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.families.student_t import chain, conditionals, intervals
 from mixmodels.families.student_t import rows as passes
 from mixmodels.families.student_t.conditionals import LEAST_NU, NU_RATE, NU_SHAPE, StudentState
+from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.trace import Run
@@ -102,12 +103,12 @@ class StudentFamily(InverseWishartFamily):
 
     def outlier_weights(self, rows: Rows, params: Parameters, out: Predictions) -> Array:
         if rows.limits.size:
-            return intervals.simulate_density(rows, params, out)
-        weights, bounds = (
-            np.zeros(len(rows.values)),
-            np.tile([-np.inf, np.inf], (len(rows.order), 1)),
-        )
-        passes.predict_rows(rows, StudentState(**params), bounds, out, weights)
+            weights = intervals.simulate_density(rows, params, out)
+        else:
+            weights = np.zeros(len(rows.values))
+            bounds = np.tile([-np.inf, np.inf], (len(rows.order), 1))
+            passes.predict_rows(rows, StudentState(**params), bounds, out, weights)
+        check_finite(weights)
         return weights
 
     def draw_in_limits(

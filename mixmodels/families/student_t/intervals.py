@@ -5,6 +5,7 @@ from scipy.special import gammainccinv, gammaincinv, gammaln
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.student_t.conditionals import StudentState, draw_row_weights
+from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents, Predictions, Rows
 from mixmodels.mixtures import intervals
 
@@ -50,6 +51,7 @@ def draw_in_limits(
 def simulate_density(rows: Rows, params: Parameters, out: Predictions) -> Array:
     """Each t becomes normals on a grid of log weights, by the trapezoid rule, with a step that
     suits the weight's conditional. Returns each row's mean weight."""
+    check_finite(params["nu"])  # which sets the length of its grid
     grids, p = [], len(rows.order)
     for half in params["nu"] / 2:
         top = gammainccinv(half + p / 2, 1e-6) / half

@@ -9,6 +9,7 @@ from mixmodels.arrays import Array
 from mixmodels.families.student_t.conditionals import StudentState, new_t_statistics, t_statistics
 from mixmodels.families.student_t.tails import bounded_t
 from mixmodels.kernels.compiler import inner, kernel, leaf, signed
+from mixmodels.kernels.failures import draw_gamma
 from mixmodels.kernels.lanes import WIDTH, load, log, splat, store
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.tile_steps import (
@@ -126,7 +127,7 @@ def draw_rows(
             row, k, own = first + t, latents.labels[first + t], work.pattern[t]
             at, lane, loglik = t * work.blocks + (k >> 3), k & 7, loglik + work.log_density[t]
             u = latents.extras[row, 0] = (
-                rng.standard_gamma(tails.shapes[at, lane]) / tails.rates[at, lane]
+                draw_gamma(tails.shapes[at, lane], rng) / tails.rates[at, lane]
             )
             for j in rows.columns[own, p - rows.n_missing[own] :]:
                 mean = state.mu[k, j] + work.residual[((k >> 3) * TILE + t) * work.stride + j, lane]

@@ -11,8 +11,15 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.families.factor.kernels import cell_mean
-from mixmodels.imputation.kernels.filtering import NEGLIGIBLE, Readout, curve_mean, draw_point
+from mixmodels.imputation.kernels.filtering import (
+    NEGLIGIBLE,
+    Readout,
+    are_valid_limits,
+    curve_mean,
+    draw_point,
+)
 from mixmodels.kernels.compiler import inner, kernel, leaf, signed
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.intervals.truncation import (
     BUFFER_SIZE,
     LOG_MASS,
@@ -62,7 +69,8 @@ def _log_mass(limits: Array, mean: float, sd: float, buffer: Array) -> float:
 
 @inner
 def _condition(limits: Array, beliefs: Beliefs, row: int, buffer: Array) -> None:
-    """Take in a row's intervals, by Potter's update of the root. Its scores become weights."""
+    """Take in a row's intervals, by Potter's update of the root. Its scores become weights,
+    which are NaN after a failure."""
     scores, q = beliefs.scores[:, row], beliefs.means.shape[2]
     white, gain, best, total = np.zeros(q), np.zeros(q), -math.inf, 0.0
     for k in range(len(scores)):
@@ -89,6 +97,8 @@ def _condition(limits: Array, beliefs: Beliefs, row: int, buffer: Array) -> None
     for k in range(len(scores)):
         scores[k] = math.exp(scores[k] - best)
         total += scores[k]
+    if not are_valid_limits(limits):
+        total = math.nan
     for k in range(len(scores)):
         scores[k] /= total
 
@@ -108,7 +118,9 @@ def add_answers(
             mass += weight * (weight >= NEGLIGIBLE)
         for k in range(len(beliefs.mu)):
             weight = beliefs.scores[k, row]
-            for j in range(len(curves) * (weight >= NEGLIGIBLE)):
+            if weight < NEGLIGIBLE:  # a NaN is not, and goes on into the answers
+                continue
+            for j in range(len(curves)):
                 if not wanted[row, firsts[j]]:
                     continue
                 for at in range(firsts[j + 1] - firsts[j]):
@@ -158,3 +170,4 @@ def draw_gaps(
                     lower, upper = limits[row, j, 0], limits[row, j, 1]
                     point = draw_point((lower - mean) / sd, (upper - mean) / sd, buffer, rng)
                     out[row, draw, j] = min(max(mean + sd * point, lower), upper)
+            flag_failed_row(beliefs.scores[0, row], out[row], draw)

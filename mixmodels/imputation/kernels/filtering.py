@@ -15,6 +15,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, kernel, leaf, signed
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.intervals.paths import Normals
 from mixmodels.kernels.intervals.truncation import (
     BUFFER_SIZE,
@@ -125,7 +126,7 @@ def _eliminate(belief: Belief, line: int, lower: float, upper: float, buffer: Ar
     last, site = line * (line + 1) >> 1, 4 * line * blocks
     for block in range(blocks):
         center = load(mean, line * blocks + block)
-        sd = sqrt(maximum(load(cov, block * belief.stride + last + line), 1e-13))
+        sd = sqrt(maximum(1e-13, load(cov, block * belief.stride + last + line)))
         store(sites, site + 4 * block, center)
         store(sites, site + 4 * block + 1, sd)
         point = (lower - center) / sd
@@ -157,14 +158,26 @@ def _eliminate(belief: Belief, line: int, lower: float, upper: float, buffer: Ar
 
 
 @leaf
+def are_valid_limits(limits: Array) -> bool:
+    """Whether each of a row's `limits` (d, 2) holds a finite number. NaN holds none."""
+    for j in range(len(limits)):
+        lower, upper = limits[j, 0], limits[j, 1]
+        if not (lower <= upper and lower < math.inf and upper > -math.inf):
+            return False
+    return True
+
+
+@leaf
 def _condition(limits: Array, wanted: Array, offsets: Array, work: Work) -> int:
     """Leave in `row` the belief about the `wanted` latents (d,), with the components' weights as
-    its score. Returns how many those latents are."""
+    its score, which are NaN after a failure. Returns how many those latents are."""
     order, row, size, count = work.order, work.row, signed(0), 0
     for turn in range(4):  # the gaps, intervals with one end, those with two, and measured cells
         for j in range(len(wanted)):
             lower, upper = limits[j, 0], limits[j, 1]
-            ends = (lower > -math.inf) + (upper < math.inf) + (lower == upper)
+            # Only a cell with a finite limit takes a line: `most_lines` has room for no other.
+            ends = math.isfinite(lower) + math.isfinite(upper)
+            ends += ends == 2 and lower == upper
             if ends == turn if turn else wanted[j]:
                 order[size], work.twins[j] = j, size if turn else -1
                 size += 1
@@ -180,6 +193,8 @@ def _condition(limits: Array, wanted: Array, offsets: Array, work: Work) -> int:
     for block in range(row.blocks):
         store(row.score, block, exp(load(row.score, block) - best))
         total += sum_of_lanes(load(row.score, block))
+    if not are_valid_limits(limits):
+        total = math.nan
     for block in range(row.blocks):
         store(row.score, block, load(row.score, block) * (1.0 / total))
     return count
@@ -215,7 +230,8 @@ def curve_mean(
     for node in range(_NODES):
         z = buffer[node >> 3, node & 7] = lower + (upper - lower) * (node + 0.5) / _NODES
         place = (mean + sd * z - ends[0]) * density
-        at = int(min(max(place, 0.0), points - 1.0))
+        # NaN fails the comparison and takes the first segment, where it gives NaN.
+        at = int(min(place, points - 1.0)) if place > 0.0 else 0
         buffer[2 + (node >> 3), node & 7] = curve[at] + (place - at) * (curve[at + 1] - curve[at])
     one, two = load(buffer, 0), load(buffer, 1)
     one = exp(0.5 * (nearest * nearest - one * one))
@@ -344,3 +360,4 @@ def draw_gaps(
                 value = out[row, draw, j] = min(max(mean + sd * point, lower), upper)
                 for i in range(line):
                     means[i] += slopes[line, i] * (value - means[line])
+            flag_failed_row(belief.score[0, 0], out[row], draw)

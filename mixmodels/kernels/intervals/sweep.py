@@ -13,6 +13,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inlined, inner, kernel, leaf, signed
+from mixmodels.kernels.failures import flag_failed_row
 from mixmodels.kernels.intervals.paths import (
     Normals,
     Paths,
@@ -251,3 +252,5 @@ def draw_rows(
                 if len(moments):
                     moments[first + t, order[j], 0] = chosen.centers[t]
                     moments[first + t, order[j], 1] = chosen.sds[t]
+        for t in range(count):
+            flag_failed_row(whole.log_density[t], completed, first + t)

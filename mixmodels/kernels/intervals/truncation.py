@@ -92,8 +92,10 @@ def measure(buffer: Array, count: int, two_sided: bool) -> None:
     """Prepare the intervals from LOWER to UPPER. Unless `two_sided`, each has an infinite end."""
     for i in range(count):
         lower, upper = load(buffer, LOWER + i), load(buffer, UPPER + i)
-        near = maximum(minimum(minimum(upper, 0.0 - lower), _END), -1e8)
-        far, stretch = minimum(lower, 0.0 - upper), minimum(near, _DEEP) * (1.0 / _DEEP)
+        # With the constants first, a NaN goes on into `stretch`, and so into every result.
+        near = maximum(-1e8, minimum(_END, minimum(upper, 0.0 - lower)))
+        far = minimum(lower, 0.0 - upper)
+        stretch = minimum(_DEEP, near) * (1.0 / _DEEP)
         store(buffer, _SIGN + i, if_negative(lower + upper, 1.0, -1.0))
         store(buffer, _NEAR + i, near)
         store(buffer, _FAR + i, far)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import kernel
+from mixmodels.kernels.failures import draw_gamma
 from mixmodels.kernels.matrices import above_floor, copy_matrix, inverse
 from mixmodels.kernels.wishart import draw_wishart, update_above_floor
 
@@ -73,7 +74,7 @@ def draw_shared_scale(
         rate = conditional_scale_rate(cov, prior)
         for i in range(len(rate)):
             shape = 0.5 * (df + prior.anchor_df[i])
-            shared_scale[i, i] = 2.0 * rng.standard_gamma(shape) / rate[i, i]
+            shared_scale[i, i] = 2.0 * draw_gamma(shape, rng) / rate[i, i]
 
 
 @kernel

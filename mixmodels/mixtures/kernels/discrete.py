@@ -10,6 +10,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, kernel, leaf
+from mixmodels.kernels.failures import draw_gamma
 
 DIRICHLET, STICKS, PER_CLASS = range(3)
 
@@ -29,8 +30,8 @@ class DiscretePrior(NamedTuple):
 @leaf
 def _log_gamma_draw(shape: float, rng: np.random.Generator) -> float:
     if shape >= 1.0:
-        return math.log(rng.standard_gamma(shape))
-    return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
+        return math.log(draw_gamma(shape, rng))
+    return math.log(draw_gamma(shape + 1.0, rng)) - rng.standard_exponential() / shape
 
 
 @leaf
@@ -105,7 +106,8 @@ def _draw_class_weights(
         for c in range(n_classes):
             joint[c, k] = level_counts[c, k]
             unlabelled -= level_counts[c, k]
-        for _ in range(int(unlabelled + 0.5)):
+        n_unlabelled = int(unlabelled + 0.5) if math.isfinite(unlabelled) else 0
+        for _ in range(n_unlabelled):
             rest, c = rng.random() - math.exp(log_levels[0, k]), 0
             while rest >= 0.0 and c < n_classes - 1:
                 c += 1
@@ -150,7 +152,7 @@ def draw_concentration(
 ) -> None:
     if prior.law == STICKS:
         shape = prior.concentration_shape + len(log_weights) - 1
-        concentration[0] = rng.standard_gamma(shape) / (prior.concentration_rate - log_weights[-1])
+        concentration[0] = draw_gamma(shape, rng) / (prior.concentration_rate - log_weights[-1])
 
 
 @kernel
