@@ -51,6 +51,10 @@ def add_outlying_row(values, column, size):
     values[0] = size * np.array([1.0, -2.0, 0.5])
 
 
+def add_rows_of_codes(values, column, size):
+    values[: column + 1] = size
+
+
 def make_subnormal(values, column, size):
     values[1:, column] *= 1e-320
     values[0, column] = 1 / size
@@ -63,6 +67,7 @@ def nearly_duplicate(values, column, size):
 DISTORTIONS = st.tuples(
     st.sampled_from(
         [
+            add_rows_of_codes,
             add_outlying_row,
             add_outlying_cell,
             span_magnitudes,
@@ -103,9 +108,11 @@ class Case:
 
 @st.composite
 def extreme_cases(draw, intervals=()):
-    distortions = draw(st.lists(DISTORTIONS, max_size=2))
+    distortions = draw(st.lists(DISTORTIONS, min_size=1, max_size=2))
     table = two_clusters(distortions, seed=draw(st.integers(0, 9)))
     new_rows = two_clusters([*distortions, draw(DISTORTIONS)], seed=10)[:6]
+    if draw(st.integers(0, 3)) == 3:  # a sound fit, which first meets such values in new rows
+        table = two_clusters()
     kind = draw(st.sampled_from([None, *intervals]))
     if kind == "censored":
         limit = table["a"].quantile(0.2, interpolation="lower")

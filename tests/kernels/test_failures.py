@@ -66,6 +66,18 @@ def started(model, n_rows=30, **options):
     return specification, start
 
 
+@pytest.mark.parametrize("label", [-1, 2, 2**31 - 1, -(2**31)])
+def test_a_sweep_does_not_follow_a_label_of_no_component(label):
+    specification, start = started("gaussian_mixture", censored={"x": (-0.5, None)})
+    mixture = specification.mixture
+    rows = specification.dataset.source.chunks[0].rows
+    latents = mixture.new_latents(rows.codes)
+    latents.labels[:] = 0
+    latents.labels[3] = label
+    with pytest.raises(mm.DataError, match=REPORT):
+        mixture.draw_rows(rows, start, latents, np.random.default_rng(0))
+
+
 def spoilt_parameters(start):
     """Copies of `start`, each with one fault in its last component."""
     for name in ("log_weights", "mu", "location", "skew", "nu", "loadings", "noise"):

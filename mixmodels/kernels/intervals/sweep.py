@@ -215,6 +215,10 @@ def draw_rows(
         else:
             for t in range(count):
                 k = chosen.labels[t] = labels[first + t]
+                if not 0 <= k < n_components:  # as k-means on NaN leaves it
+                    labels.fill(0)
+                    completed.fill(math.nan)
+                    return
                 for j in range(d):
                     chosen.residual[t, j] = completed[first + t, order[j]] - mu[k, j]
             _recover_noise(rows, first, count, mu, paths, chosen)
