@@ -13,6 +13,7 @@ import mixmodels as mm
 from mixmodels.families.catalogue import MODELS
 from mixmodels.inference.starts import Starts
 from mixmodels.mixtures.mixture import Mixture
+from mixmodels.sklearn import MixtureImputer
 from tests.example_tables import assert_completes
 
 pytestmark = pytest.mark.filterwarnings(
@@ -282,3 +283,39 @@ def test_selection_outlives_a_candidate_that_fails(monkeypatch):
         two_clusters(), n_components=[1, 2], covariance="EEE", progressbar=False
     ).table
     assert table["status"].tolist() == ["ok", "failed"]
+
+
+@pytest.mark.once
+@settings(seeded, max_examples=60)
+@given(case=extreme_cases(["censored", "ordinal"]), in_groups=st.booleans())
+def test_the_default_imputer_answers_or_refuses(case, in_groups):
+    table = case.table.assign(site=np.arange(N_ROWS) // 4)
+    options = case.options | {"groups": "site" if in_groups else None, "random_seed": 0}
+    with unless_refused():
+        assert_fills(mm.impute(table, **options), case, table)
+    with unless_refused():
+        for drawn in mm.impute_multiple(table, m=3, **options):
+            assert_fills(drawn, case, table)
+    with unless_refused():
+        imputer = MixtureImputer(random_state=0).fit(case.table)
+        assert_finite(imputer.transform(case.new_rows))
+
+
+def test_the_default_imputer_is_unmoved_by_a_huge_offset():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.normal(size=(300, 1)) + 0.5 * rng.normal(size=(300, 3))) + 1e15
+    table = mm.ampute(truth, 0.1, random_seed=0)
+    # The true model's error is 0.61, and that of a column's mean 1.1. A draw's is 1.41 times more.
+    assert np.nanstd((mm.impute(table, random_seed=0) - truth)[table.isna()]) < 0.8
+    for drawn in mm.impute_multiple(table, m=3, random_seed=0):
+        assert np.nanstd((drawn - truth)[table.isna()]) < 1.2
+
+
+def test_the_default_imputer_fills_a_column_that_spans_a_hundred_orders_of_magnitude():
+    rng = np.random.default_rng(0)
+    digits = np.clip(10 * rng.standard_t(3, 300) - 14, -74, 27)
+    truth = pd.DataFrame({"digits": digits + rng.normal(size=300), "amount": 10.0**digits})
+    table = mm.ampute(truth, 0.2, columns=["amount"], random_seed=0)
+    for filled in [mm.impute(table, random_seed=0), *mm.impute_multiple(table, m=3, random_seed=0)]:
+        misses = (np.log10(filled["amount"]) - digits)[table["amount"].isna()]
+        assert np.median(np.abs(misses)) < 2  # the noise has an sd of 1, and the column one of 15

@@ -25,11 +25,13 @@ BENCHMARKS = [
     "interval_density",
     "million",
     "papers",
+    "real_gaps",
     "scale",
     "skew_speed",
     "speed em gibbs intervals command",
     "structure",
     "validity ours",
+    "wild_draws",
     "families",
 ]
 

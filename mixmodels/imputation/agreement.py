@@ -14,10 +14,13 @@ import pandas as pd
 from scipy import sparse
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.chance import needed_evidence
 from mixmodels.imputation.coding import Levels, Scale, is_known
 
-# Minus the log of a rule's chance among independent columns, and the rows that a lone one needs.
-_EVIDENCE, _FEWEST_ROWS = 18.0, 30
+_FALSE_ALARM_RATE = 1e-4
+# Even among few candidates a rule needs this much evidence, since related columns rarely disagree.
+_LEAST_EVIDENCE = 18.0
+_FEWEST_ROWS = 30  # that a rule for a single class needs
 _MOST_BANDS = 25
 _MOST_COLUMNS = 300  # that have classes. Among more, some pairs agree by chance, and slowly.
 
@@ -108,10 +111,12 @@ def _implications(counts: Array, firsts: Array, is_telling: Array) -> tuple[Arra
     shares = (margins + 1e-9) / (margins + 1e-9).sum(1, keepdims=True)
     is_pure = counts.max(1) == totals
     evidence = -np.maximum(totals - 1, 0) * np.log(shares[owners, counts.argmax(1)])
+    n_candidates = len(counts) * (len(firsts) - 2)  # each class, against each other column
+    needed = max(needed_evidence(n_candidates, _FALSE_ALARM_RATE), _LEAST_EVIDENCE)
     decides = np.logical_and.reduceat(is_pure, firsts[:-1]) & (
-        np.add.reduceat(evidence, firsts[:-1]) > _EVIDENCE
+        np.add.reduceat(evidence, firsts[:-1]) > needed
     )
-    is_lone = is_pure & is_telling & (evidence > _EVIDENCE) & (totals >= _FEWEST_ROWS)
+    is_lone = is_pure & is_telling & (evidence > needed) & (totals >= _FEWEST_ROWS)
     return is_lone | (decides[owners] & (totals > 0)), decides
 
 

@@ -9,8 +9,10 @@ from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.coding import Coding
-from mixmodels.imputation.kernels.parameters import LOG_MEANS, State, draw_parameters
+from mixmodels.imputation.kernels.parameters import draw_parameters
+from mixmodels.imputation.kernels.shared import State, new_state
 from mixmodels.imputation.plan import Plan
+from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.intervals.paths import Normals
 from mixmodels.kernels.intervals.sweep import draw_rows
 from mixmodels.kernels.lanes import WIDTH
@@ -19,6 +21,7 @@ from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import group_rows, missing_mask
 
 _SINGLE_SHARE, _KEPT_SHARE = 0.1, 0.5  # of the sweeps: with one component, and with draws
+_OF_COMPONENTS = ("log_weights", "mu", "cov", "precision", "stretch", "anchor")
 _NO_SHARES, _NO_MOMENTS = np.zeros((0, 0)), np.zeros((0, 0, 2))
 
 
@@ -40,21 +43,6 @@ class Sampler(Protocol):
     def scatter(self, n_groups: int) -> None: ...
 
 
-def new_state(n_components: int, d: int) -> State:
-    """Standard normals, of which only the first has weight."""
-    identities = np.tile(np.eye(d), (n_components, 1, 1))
-    log_weights, mu = np.where(np.arange(n_components), -1e3, 0.0), np.zeros((n_components, d))
-    return State(
-        log_weights,
-        mu,
-        identities,
-        identities.copy(),
-        np.eye(d),
-        np.zeros(d),
-        np.array(LOG_MEANS),
-    )
-
-
 class Chain:
     """Its latents are in the order that the row kernel wants."""
 
@@ -74,6 +62,8 @@ class Chain:
     def draw_parameters(self) -> None:
         stats = labelled_statistics(self.latents, self.rows.codes, self.labels, self.state.mu, 0)
         draw_parameters(stats, self.state, self.floor, self.rng)
+        # A latent that is not finite shows in these, since they come from all the rows.
+        check_finite(self.state.mu, self.state.cov)
 
     def shift(self, moves: Array) -> None:
         """Add `moves` (n, d) to the cells and their latents."""
@@ -87,18 +77,22 @@ class Chain:
         return ~missing_mask(self.rows)[:, : self.rows.values.shape[1]]
 
     def adopt(self, other: "Chain") -> None:
-        """Take the components of a chain on other rows."""
-        order, (log_weights, mu, *matrices) = other.order.argsort()[self.order], other.state[:4]
-        cov, precision = (each.take(order, 1).take(order, 2) for each in matrices)
-        self.state = State(log_weights, mu.take(order, 1), cov, precision, *self.state[4:])  # type: ignore[call-arg]
+        """Take the components of a chain on other rows, in order to draw rows and nothing else."""
+        order = other.order.argsort()[self.order]
+        self.state = self.state._replace(
+            log_weights=other.state.log_weights,
+            mu=other.state.mu.take(order, 1),
+            cov=other.state.cov.take(order, 1).take(order, 2),
+            precision=other.state.precision.take(order, 1).take(order, 2),
+        )
 
     def limit(self, n_components: int) -> None:
         """The lanes past these stay empty."""
         self.state.log_weights[n_components:] = -1e30
 
     def keep(self, components: Array) -> None:
-        own = [np.ascontiguousarray(array[components]) for array in self.state[:4]]
-        self.state = State(*own, *self.state[4:])  # type: ignore[call-arg]
+        kept = {name: getattr(self.state, name)[components] for name in _OF_COMPONENTS}
+        self.state = self.state._replace(**kept)
 
     def scatter(self, n_groups: int) -> None:
         """From one component to a partition by k-means, which half the chains whiten first."""

@@ -12,9 +12,12 @@ from mixmodels.imputation.agreement import Agreements
 from mixmodels.imputation.chain import Draw
 from mixmodels.imputation.coding import Coding, Levels, Scale, is_known
 from mixmodels.imputation.factors import FactorMember
+from mixmodels.imputation.fences import REDRAWS, latent_fences
 from mixmodels.imputation.kernels.filtering import add_answers, draw_gaps
+from mixmodels.imputation.row_noise import RowNoise, SameForEachRow, streams
 from mixmodels.imputation.tilt import Tilt
 from mixmodels.inference.threads import map_threads
+from mixmodels.kernels.checks import check_finite
 
 _SIMULATED_FOR_EACH_ROW = 6
 Weigh = Callable[[Array], Array]  # from completions (n, draws, columns) to their log weights
@@ -39,16 +42,31 @@ class Member(NamedTuple):
         total = np.zeros((len(cells), readout.slots[-1]))
         for draw in self.draws:
             add_answers(*question, draw.normals, _offsets(draw, groups, len(cells)), readout, total)
+        check_finite(total)
         return total / len(self.draws)
 
-    def draw(
-        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator
-    ) -> Array:
+    def _draw_latents(self, cells: Array, groups: Array | None, count: int, rng: RowNoise) -> Array:
+        """(n, count, d), with zeros for those that `cells` fix."""
+        latents = np.zeros((len(cells), count, self.coding.firsts[-1]))
+        limits, wanted, most_lines = self._question(cells)
+        last = self.draws[-1]
+        offsets = _offsets(last, groups, len(cells))
+        for rows, stream in streams(rng, len(cells)):
+            question = (limits[rows], wanted[rows], most_lines)
+            draw_gaps(*question, last.normals, offsets[rows], latents[rows], stream)
+        check_finite(latents)
+        return latents
+
+    def draw(self, cells: Array, groups: Array | None, count: int, rng: RowNoise) -> Array:
         """Values (n, count, columns), under the last draw."""
-        latents, last = np.zeros((len(cells), count, self.coding.firsts[-1])), self.draws[-1]
-        draw_gaps(
-            *self._question(cells), last.normals, _offsets(last, groups, len(cells)), latents, rng
-        )
+        latents = self._draw_latents(cells, groups, count, rng)
+        lower, upper = latent_fences(self.coding, self.draws[-1].normals, self.draws[-1].effects)
+        for _ in range(REDRAWS):
+            rows, slots = np.nonzero(((latents < lower) | (latents > upper)).any(2))
+            if not len(rows):
+                break
+            their_groups = None if groups is None else groups[rows]
+            latents[rows, slots] = self._draw_latents(cells[rows], their_groups, 1, rng)[:, 0]
         return self.coding.decode(latents, cells)
 
 
@@ -94,23 +112,29 @@ class Ensemble:
         return values
 
     def _candidates(
-        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator
+        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator | None
     ) -> tuple[Array, Array]:
-        """`count` completions from each member, with log weights that exclude the forbidden."""
-        values = np.hstack([member.draw(cells, groups, count, rng) for member in self.members])
+        """`count` completions from each member, with log weights that exclude the forbidden.
+
+        With no `rng`, a row's completions depend on its own cells alone.
+        """
+        values = np.hstack(
+            [
+                member.draw(cells, groups, count, rng or SameForEachRow(number))
+                for number, member in enumerate(self.members)
+            ]
+        )
         logs = np.zeros(values.shape[:2], np.float32)
         logs.flat[self.agreements.broken(values, cells)] = -200.0
         return values, logs
 
-    def weighted_guess(
-        self, cells: Array, groups: Array, rng: np.random.Generator, weigh: Weigh
-    ) -> Array:
+    def weighted_guess(self, cells: Array, groups: Array, weigh: Weigh) -> Array:
         """As `guess`, by importance sampling, for rows of which `weigh` knows more."""
         cells, count = (
             self.agreements.narrowed(cells),
             -(-2 * self.n_candidates**2 // len(self.members)),
         )
-        values, logs = self._candidates(cells, groups, count, rng)
+        values, logs = self._candidates(cells, groups, count, None)
         shares, answers = softmax(logs + weigh(values), axis=1), []
         for scale, own in zip(self.scales, np.moveaxis(values, 2, 0), strict=True):
             if isinstance(scale, Levels):
@@ -137,7 +161,12 @@ class Ensemble:
         )
 
     def weighted_draws(
-        self, cells: Array, groups: Array, count: int, rng: np.random.Generator, weigh: Weigh | None
+        self,
+        cells: Array,
+        groups: Array,
+        count: int,
+        rng: np.random.Generator | None,
+        weigh: Weigh | None,
     ) -> tuple[Array, Array]:
         """`count` completions of narrowed `cells` from each member, and their log weights."""
         values, logs = self._candidates(cells, groups, count, rng)

@@ -13,6 +13,8 @@ from mixmodels.families.factor import conditionals, rows
 from mixmodels.families.factor.conditionals import FactorPrior
 from mixmodels.imputation.coding import Coding, is_known
 from mixmodels.imputation.kernels.factor_gaps import Beliefs, add_answers, draw_gaps
+from mixmodels.imputation.row_noise import RowNoise, streams
+from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents
 
 _NOISE_DF, _ANCHOR_DF = 10.0, 20.0
@@ -66,14 +68,18 @@ class FactorMember(NamedTuple):
         total = np.zeros((len(cells), self.coding.readout.slots[-1]))
         for span, limits, wanted, beliefs in self._questions(cells, self.draws):
             add_answers(limits, wanted, beliefs, self.coding.readout, total[span])
+        check_finite(total)
         return total / len(self.draws)
 
-    def draw(
-        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, cells: Array, groups: Array | None, count: int, rng: RowNoise) -> Array:
         latents = np.zeros((len(cells), count, self.coding.firsts[-1]))
         for span, limits, wanted, beliefs in self._questions(cells, self.draws[-1:]):
-            draw_gaps(limits, wanted, beliefs, latents[span], rng)
+            for part, stream in streams(rng, len(limits)):
+                # The first three are the components', and the others have an axis of rows.
+                of_rows = (np.ascontiguousarray(array[:, part]) for array in beliefs[3:])
+                asked = Beliefs(*beliefs[:3], *of_rows)
+                draw_gaps(limits[part], wanted[part], asked, latents[span][part], stream)
+        check_finite(latents)
         return self.coding.decode(latents, cells)
 
 
@@ -139,6 +145,7 @@ class FactorChain:
     def draw_rows(self) -> None:
         values, seen, places, limits, _ = self.table
         rows.draw_in_limits(values, seen, places, limits, self.params, self.latents, self.rng)
+        check_finite(self.latents.completed, self.latents.extras)
 
     def sweep(self) -> None:
         self.draw_rows()
@@ -151,6 +158,7 @@ class FactorChain:
         conditionals.set_factor_variance(params, prior, rng)
         conditionals.expand(stats, params, prior, rng)
         params["log_weights"] = np.log(rng.dirichlet(stats.count + 1))
+        check_finite(*params.values())
 
     def refactor(self, used: Array | bool = True) -> None:
         """New loadings from the completed rows: each direction that stands out of the noise, past

@@ -12,16 +12,18 @@ from scipy.special import softmax
 from mixmodels.arrays import Array
 from mixmodels.imputation.coding import is_known
 from mixmodels.imputation.ensemble import Ensemble
-from mixmodels.imputation.reading import decoder
+from mixmodels.imputation.limits import warn_of_doubtful_limit
+from mixmodels.imputation.reading import decoder, modelled
 from mixmodels.imputation.shifts import Amounts, Shift
 from mixmodels.imputation.structure.finding import describe
 from mixmodels.imputation.structure.formulas import apply_formulas
 from mixmodels.imputation.structure.thin import Widening
 from mixmodels.imputation.structure.whole import Batch, Structure
+from mixmodels.imputation.support import Support
 from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.results.predictor import find_fills
 from mixmodels.tables.layout import Layout, Places
-from mixmodels.tables.table import Table
+from mixmodels.tables.table import Fills, Table
 
 _BATCH_ROWS, _BATCH_CELLS, _WEIGHTED_ROWS = 2000, 600_000, 250
 _DRAWS_FOR_ODDS = 128
@@ -60,26 +62,84 @@ class Imputer:
         groups = replace(groups, numbers=groups.numbers[rows])
         return replace(self, structure=replace(self.structure, groups=groups))
 
-    def complete(self, batch: Batch, rng: np.random.Generator, is_guess: bool) -> Array:
-        """The values (n, columns) of the table's modelled columns."""
-        structure, ensemble = self.structure, self.ensemble
-        seen = (
-            ensemble.guess(batch.seen, batch.groups)
-            if is_guess
-            else ensemble.draw(batch.seen, batch.groups, rng)
-        )
+    def _with_levels(self, category: int, batch: Batch, rng: np.random.Generator | None) -> Batch:
+        """With the gaps filled in a `category` that sets other columns' scales.
+
+        Those columns' numbers mean nothing to the model until the row's level is known. So the
+        level comes first, from the model's chances times each level's density at those numbers.
+        """
+        structure = self.structure
+        rows = np.flatnonzero(~is_known(batch.cells[:, category]))
+        if not len(rows):
+            return batch
+        scaled = [scales for scales in structure.level_scales if scales.category == category]
+        levels = scaled[0].levels
+        shares = structure.scales[category].counts / structure.scales[category].counts.sum()
+        batch = batch._replace(cells=batch.cells.copy())
+        for first in range(0, len(rows), _WEIGHTED_ROWS):
+            part = batch.take(part_rows := rows[first : first + _WEIGHTED_ROWS])
+            draws, log_weights = self._weighted_draws(part, rng)
+            drawn_levels = structure.values_of(draws, part)[..., category]
+            weights = softmax(log_weights, axis=1)
+            chances = np.column_stack([(weights * (drawn_levels == at)).sum(1) for at in levels])
+            # One more draw, spread over all levels, keeps a rare one possible.
+            scores = np.log(chances + shares / draws.shape[1])
+            # A row's numbers may all but repeat each other, so together they count as one.
+            n_numbers = sum(is_known(part.cells[:, scales.column]) for scales in scaled)
+            log_densities = sum(scales.log_densities(part.cells) for scales in scaled)
+            scores += log_densities / np.maximum(n_numbers, 1)[:, None]
+            if rng is not None:
+                scores += rng.gumbel(size=scores.shape)
+            batch.cells[part_rows, category] = levels[scores.argmax(1), None]
+        return structure.deduced(batch)
+
+    def _guess_within_levels(self, values: Array, seen: Array, batch: Batch) -> None:
+        """Set the best guesses of the columns that the model has `seen` as scores.
+
+        The mean of a skewed amount lies above the amount at its mean score. So amounts are averaged
+        over draws of the score, which are first centred on its exact mean.
+        """
+        structure = self.structure
+        columns = [scales.column for scales in structure.level_scales]
+        rows = np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))
+        for first in range(0, len(rows), _WEIGHTED_ROWS):
+            part = batch.take(part_rows := rows[first : first + _WEIGHTED_ROWS])
+            draws = self._weighted_draws(part, None)[0]
+            draws += seen[part_rows, None] - draws.mean(1, keepdims=True)
+            for scales in structure.level_scales:
+                scores = draws[..., structure.plain.searchsorted(scales.column)]
+                values[part_rows, scales.column] = scales.guess(scores, part.cells)
+
+    def _weighted_draws(self, batch: Batch, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        """Many completions (n, draws, the model's columns) of each row, and their log weights."""
+        cells = self.ensemble.agreements.narrowed(batch.seen)
+        count = -(-_DRAWS_FOR_ODDS // len(self.ensemble.members))
+        weigh = partial(self.structure.log_weights, batch=batch)
+        return self.ensemble.weighted_draws(cells, batch.groups, count, rng, weigh)
+
+    def complete(self, batch: Batch, rng: np.random.Generator | None) -> Array:
+        """The values (n, columns) of the modelled columns: draws, or with no `rng` best guesses."""
+        structure = self.structure
+        for category in sorted({scales.category for scales in structure.level_scales}):
+            batch = self._with_levels(category, batch, rng)
+        if rng is None:
+            seen = self.ensemble.guess(batch.seen, batch.groups)
+        else:
+            seen = self.ensemble.draw(batch.seen, batch.groups, rng)
         concerned = structure.concerns(batch)
-        for at in range(0, len(concerned), _WEIGHTED_ROWS):
-            own = batch.take(rows := concerned[at : at + _WEIGHTED_ROWS])
-            weigh, settle = (
-                partial(structure.log_weights, batch=own),
-                ensemble.weighted_guess if is_guess else ensemble.draw,
-            )
-            seen[rows] = settle(own.seen, own.groups, rng, weigh)
+        for first in range(0, len(concerned), _WEIGHTED_ROWS):
+            part = batch.take(rows := concerned[first : first + _WEIGHTED_ROWS])
+            weigh = partial(structure.log_weights, batch=part)
+            if rng is None:
+                seen[rows] = self.ensemble.weighted_guess(part.seen, part.groups, weigh)
+            else:
+                seen[rows] = self.ensemble.draw(part.seen, part.groups, rng, weigh)
         values = structure.values_of(seen[:, None], batch)[:, 0]
+        if rng is None:
+            self._guess_within_levels(values, seen, batch)
         for widening in self.widenings:
             widening.apply(values, batch.cells)
-        return structure.mended(values, batch, is_guess)
+        return structure.mended(values, batch, is_guess=rng is None)
 
     def _moved(self, shift: Shift, values: Array, batch: Batch, rng: np.random.Generator) -> Array:
         """One column's `values`, shifted without regard to any limit."""
@@ -89,11 +149,7 @@ class Imputer:
         moved, at = values.copy(), structure.plain.searchsorted(shift.column)
         for first in range(0, len(values), _WEIGHTED_ROWS):
             own = batch.take(rows := slice(first, first + _WEIGHTED_ROWS))
-            cells = self.ensemble.agreements.narrowed(own.seen)
-            weigh = partial(structure.log_weights, batch=own)
-            draws, logs = self.ensemble.weighted_draws(
-                cells, own.groups, _DRAWS_FOR_ODDS, rng, weigh
-            )
+            draws, logs = self._weighted_draws(own, rng)
             moved[rows] = shift.of_levels(
                 values[rows], draws[..., at], softmax(logs, 1), uniform[rows]
             )
@@ -101,16 +157,19 @@ class Imputer:
 
     def _draw(self, batch: Batch, rng: np.random.Generator) -> Array:
         """Shifted cells are held, and the other gaps of their rows are drawn again given them."""
-        structure, values = self.structure, self.complete(batch, rng, False)
+        structure, values = self.structure, self.complete(batch, rng)
         columns = [shift.column for shift in self.shifts]
         if not len(rows := np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))):
             return values
         own, held = batch.take(rows), batch.take(rows)
         for shift, stream in zip(self.shifts, rng.spawn(len(columns)), strict=True):
-            j, seen = shift.column, self.ensemble.agreements.narrowed(held.seen)
-            limits = structure.grid.take(np.array([j])).limits(
-                seen[:, [structure.plain.searchsorted(j)]]
-            )[:, 0]
+            j = shift.column
+            if any(scales.column == j for scales in structure.level_scales):
+                cells = held.cells[:, [j]]  # the model's limits are on scores, and not on numbers
+            else:
+                seen = self.ensemble.agreements.narrowed(held.seen)
+                cells = seen[:, [structure.plain.searchsorted(j)]]
+            limits = structure.grid.take(np.array([j])).limits(cells)[:, 0]
             moved = self._moved(shift, values[rows, j], own, stream).clip(*limits.T)
             moved = np.where(
                 limits[:, 0] < limits[:, 1], structure.grid.snap(j, moved, limits), moved
@@ -118,10 +177,20 @@ class Imputer:
             held.cells[:, j] = moved[:, None]
             held = structure.deduced(held)
         # A shift that an identity leaves no room for gives way.
-        after = structure.mended(self.complete(held, rng, False), own, False)
+        after = structure.mended(self.complete(held, rng), own, False)
         has_moved = (after[:, columns] != values[rows][:, columns]).any(1)
         values[rows[has_moved]] = after[has_moved]
         return values
+
+    def _warn_of_limits(self, table: Table, fills: Fills) -> None:
+        columns = modelled(self.layout)
+        places = self.layout.locate(table)
+        for j in self.structure.possible_shares:
+            support = self.structure.scales[j]
+            place = places.get(columns[j], -1)
+            if place in fills and isinstance(support, Support):
+                numbers = fills[place][1]
+                warn_of_doubtful_limit(columns[j].label, support.values, support.limits[1], numbers)
 
     def _fill(
         self, table: Table, complete: Callable[[Batch, int], Array], progressbar: bool = False
@@ -149,16 +218,13 @@ class Imputer:
                     structure, groups=groups.decided(rows, values_in(batch, len(table.frame)))
                 )
             fills = find_fills(table, self.layout, decoded, progressbar)
+        self._warn_of_limits(table, fills)
         if structure.formulas and len(table.frame):
             fills = apply_formulas(structure.formulas, table.frame, fills)[0]
         return table.fill(fills)
 
     def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
-        return self._fill(
-            table,
-            lambda batch, first: self.complete(batch, np.random.default_rng(first), True),
-            progressbar,
-        )
+        return self._fill(table, lambda batch, first: self.complete(batch, None), progressbar)
 
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
         return self._fill(

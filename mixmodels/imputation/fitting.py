@@ -23,12 +23,12 @@ from mixmodels.imputation.plan import Plan
 from mixmodels.imputation.reading import modelled
 from mixmodels.imputation.structure.finding import find_structure
 from mixmodels.imputation.structure.groups import constant_within
-from mixmodels.imputation.structure.thin import Widening
 from mixmodels.imputation.structure.whole import Structure
 from mixmodels.imputation.task import Task
 from mixmodels.imputation.warm_up import warm_up
 from mixmodels.inference.progress import announcing_compilation, progress_bar
 from mixmodels.inference.threads import map_threads, single_threaded_blas, take_turns
+from mixmodels.kernels.checks import checked_arithmetic
 
 
 def _factor_chain(
@@ -132,6 +132,7 @@ def _sample(
     return [member for member, _ in found]
 
 
+@checked_arithmetic()
 def fit_default(
     task: Task,
     rng: np.random.Generator,
@@ -172,7 +173,6 @@ def fit_default(
                 ensemble, members=[members[chain]._replace(draws=[members[chain].draws[-1 - turn]])]
             )
             single = single.tilted(plan.some_rows(cells, own), own) if groups is None else single
-            thin = {j: structure.scales[j] for j in structure.thin}
-            return Imputer(structure, single, widenings=Widening.for_each(thin, own))
+            return Imputer(structure, single, widenings=structure.draw_widenings(own))
 
         return Imputer(structure, ensemble, map_threads(drawer, list(enumerate(rng.spawn(m or 0)))))

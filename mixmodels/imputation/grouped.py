@@ -3,8 +3,9 @@
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.chain import Chain, Draw, new_state
+from mixmodels.imputation.chain import Chain, Draw
 from mixmodels.imputation.kernels.effects import Level, draw_effects
+from mixmodels.imputation.kernels.shared import new_state
 from mixmodels.imputation.plan import ROWS_IN_COMPONENT
 from mixmodels.imputation.structure.groups import common_limits
 from mixmodels.kernels.intervals.paths import Normals

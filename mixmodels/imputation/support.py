@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.limits import is_evident_share, positive_limit, possible_whole
 from mixmodels.tables.kinds import Measured, Rules
 from mixmodels.tables.kinds.measured import GROSS_OUTLIER
 
@@ -47,6 +48,7 @@ class Support:
     decimals: int
     is_heavy: Array  # which values stand for an interval
     closed: tuple[bool, bool]  # whether nothing lies past the lowest value, and the highest
+    limits: tuple[float, float]  # on fills: the column's bounds, or evident limits within them
 
     @classmethod
     def of(
@@ -88,8 +90,23 @@ class Support:
         is_heavy &= is_dense | (counts > 2 * np.median(counts))
         is_heavy |= is_listed
         is_heavy[[0, -1]] |= closed
+        lower, upper = column.bounds
+        if lower == 0 < values[0] and not is_stated[0] and not is_censored[0]:
+            lower = positive_limit(column, values[0])
+        is_free_above = not is_stated[1] and not is_censored[1]
+        if is_free_above and is_evident_share(column.label, values, counts):
+            upper = min(upper, possible_whole(values))
         return cls(
-            column, values, counts, below, total, step, decimals, is_heavy, (closed[0], closed[1])
+            column,
+            values,
+            counts,
+            below,
+            total,
+            step,
+            decimals,
+            is_heavy,
+            (closed[0], closed[1]),
+            (lower, upper),
         )
 
     @property
@@ -102,11 +119,9 @@ class Support:
 
     def guess(self, means: Array) -> Array:
         """From standardised conditional means. Of two values, the nearer is the likelier."""
-        return (
-            self.snap(self.column.restore(means))
-            if self.is_flag
-            else self.column.from_standard(means)
-        )
+        if self.is_flag:
+            return self.snap(self.column.restore(means))
+        return self.column.from_standard(means).clip(*self.limits)
 
     @cached_property
     def edges(self) -> Array:
@@ -130,7 +145,9 @@ class Support:
 
     def snap(self, numbers: Array) -> Array:
         """The nearest numbers that the column can hold."""
-        (lower, upper), origin, snapped = self.column.bounds, self.values[0], numbers
+        lower, upper = self.limits
+        origin = self.values[0]
+        snapped = numbers
         if self.step:
             fewest, most = (np.array([lower, upper]) - origin) / self.step
             steps = np.rint((numbers - origin) / self.step).clip(

@@ -8,10 +8,11 @@ import pandas as pd
 
 from mixmodels.arrays import Data
 from mixmodels.errors import DataError, LeftOutWarning
-from mixmodels.imputation.reading import Wishes
+from mixmodels.imputation.reading import Wishes, modelled
 from mixmodels.imputation.structure.codes import with_codes
 from mixmodels.imputation.structure.formulas import Functions, read_formulas
 from mixmodels.imputation.structure.groups import suggest_groups
+from mixmodels.imputation.structure.scale_search import find_scale_categories, with_wide_scales
 from mixmodels.inference.dataset import Dataset
 from mixmodels.tables.detection import LIMITS
 from mixmodels.tables.kinds import Rules
@@ -81,12 +82,20 @@ def read_task(
             warnings.warn(message, LeftOutWarning, stacklevel=3)
     if groups is None:
         suggest_groups(layout, dataset.sample)
+    formulas = read_formulas(dataset.sample, derived, applies)
+    layout = with_codes(layout, dataset.sample)
+    # A function sets its column after the model has, so that column can set no other's scale.
+    computed = [formula.position for formula in formulas]
+    searched = [column for column in modelled(layout) if column.position not in computed]
+    scale_categories = find_scale_categories(searched, layout, dataset.sample)
+    layout = with_wide_scales(layout, list(scale_categories), frame)
     wishes = Wishes(
         rules,
         bounds or {},
         column_positions(frame, categorical, "categorical="),
         next(iter(column_positions(frame, roles["groups"], "groups=")), None),
-        read_formulas(dataset.sample, derived, applies),
+        formulas,
+        scale_categories,
     )
-    layout = with_codes(layout, dataset.sample).limited(frame, bounds, rules._replace(fenced=True))
+    layout = layout.limited(frame, bounds, rules._replace(fenced=True))
     return Task(dataset, layout, wishes)

@@ -45,8 +45,12 @@ class Features(NamedTuple):
                 found.append((j, np.nan))
         columns, levels = np.reshape(found, (-1, 2)).T
         raw = cls(columns.astype(int), levels, *np.zeros((2, len(levels))))._raw(values)
+        # A constant has no scale, and nor have numbers whose squares underflow.
         return cls(
-            columns.astype(int), levels, raw.mean(0), np.where(np.ptp(raw, axis=0), raw.std(0), 1.0)
+            columns.astype(int),
+            levels,
+            raw.mean(0),
+            np.where(np.ptp(raw, axis=0) > 1e-150, raw.std(0), 1.0),
         )
 
     def take(self, some: Array) -> "Features":

@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from mixmodels.imputation.boxes import Boxes
-from mixmodels.imputation.chain import Chain, new_state
+from mixmodels.imputation.chain import Chain
 from mixmodels.imputation.coding import Coding
 from mixmodels.imputation.ensemble import Member
+from mixmodels.imputation.kernels.shared import new_state
 from mixmodels.inference.progress import on_compiling
 from mixmodels.inference.threads import available_cores
 from mixmodels.kernels.lanes import WIDTH

@@ -17,17 +17,21 @@ from mixmodels.imputation.support import Support
 PLAIN, LOGARITHMIC, SCORES = range(3)
 _KNOT_SPACING = 0.45
 _BEYOND = np.array([0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 60])
+# The stretch of latents that sets the slope of a tail. Normal scores follow single values at their
+# ends, so they need a longer one, lest one stray value make the whole tail steep.
+_SMOOTH_SPAN = 0.7
+_SCORES_SPAN = 1.7
 _CURVE_POINTS, _FURTHEST = 2048, 10.0
 
 
-def _with_tail(numbers: Array, latents: Array, bound: float) -> tuple[Array, Array]:
-    """Go on upwards at the last slope, and slow down so as never to reach the `bound`."""
-    back = max(latents[-1] - 0.7, latents[0])
+def _with_tail(numbers: Array, latents: Array, bound: float, span: float) -> tuple[Array, Array]:
+    """Go on upwards at the slope of the last `span` of latents, and never reach the `bound`."""
+    back = max(latents[-1] - span, latents[0])
     straight = _BEYOND * (numbers[-1] - np.interp(back, latents, numbers)) / (latents[-1] - back)
     room = bound - numbers[-1] if bound > numbers[-1] else np.inf
     # It is straight for half of the room.
     over = np.maximum(straight - room / 2, 0)
-    reach = straight - over + over / (1 + 2 * over / room)
+    reach = np.minimum(straight, room / 2) + over / (1 + 2 * over / room)
     return np.append(numbers, numbers[-1] + reach), np.append(latents, latents[-1] + _BEYOND)
 
 
@@ -44,10 +48,11 @@ def _smooth_knots(support: Support, scores: Array, may_bend: bool) -> tuple[Arra
     if may_bend:
         spread = np.ptp(np.interp([-1, 1], scores, points)) or np.ptp(values)
         away = np.zeros(0) if is_censored else spread * np.array([0.01, 0.03, 0.1, 0.3, 1, 3])
-        poles += [0.0] * bool(edges[0] > 0 or (is_censored and values[0] > 0)) + [
-            *(values[0] - away),
-            *(values[-1] + away),
-        ]
+        if edges[0] > 0 or (values[0] > 0 and (is_censored or support.column.logged)):
+            poles.append(0.0)
+        # Beside a huge number a small distance rounds to nothing, and the log of that is infinite.
+        poles += [pole for pole in values[0] - away if pole < values[0]]
+        poles += [pole for pole in values[-1] + away if pole > values[-1]]
 
     def bent(numbers: Array, pole: float) -> Array:
         if np.isnan(pole):
@@ -57,7 +62,8 @@ def _smooth_knots(support: Support, scores: Array, may_bend: bool) -> tuple[Arra
     table = np.array([bent(points, pole) for pole in poles])
     centers, middle = table @ weights, scores @ weights
     table, scores = table - centers[:, None], scores - middle
-    slopes = (table * scores) @ weights / (table**2 @ weights)
+    # A far pole can round all the points to one number, which then fits nothing.
+    slopes = (table * scores) @ weights / np.maximum(table**2 @ weights, 1e-300)
     misses = 1 - slopes**2 * (table**2 @ weights) / (scores**2 @ weights)
     best = int(
         np.argmin(
@@ -120,6 +126,7 @@ class Warp:
         scores = ndtri((support.below + support.counts / 2) / support.total)
         is_censored = support.total > support.counts.sum()
         style = LOGARITHMIC if is_censored else style
+        span = _SMOOTH_SPAN
         if support.is_flag:
             numbers, latents = (
                 support.values,
@@ -129,6 +136,7 @@ class Warp:
             numbers = support.column.restore(latents := np.linspace(-3.0, 3.0, 50))
         elif style == SCORES and not _has_empty_stretch(support):
             numbers, latents = _score_knots(support, scores)
+            span = _SCORES_SPAN
         else:
             numbers, latents = _smooth_knots(
                 support, scores, style == LOGARITHMIC or support.column.logged
@@ -137,17 +145,22 @@ class Warp:
         if is_censored:
             lower, upper = support.column.bounds
         numbers, latents = _with_tail(
-            -numbers[::-1], -latents[::-1], np.inf if support.closed[0] else -lower
+            -numbers[::-1], -latents[::-1], np.inf if support.closed[0] else -lower, span
         )
         numbers, latents = _with_tail(
-            -numbers[::-1], -latents[::-1], np.inf if support.closed[1] else upper
+            -numbers[::-1], -latents[::-1], np.inf if support.closed[1] else upper, span
         )
         return cls(support, numbers, latents, style == PLAIN and not support.is_flag)
 
     @property
+    def observed_ends(self) -> Array:
+        """The latents of the lowest and the highest value."""
+        return self.latents[[len(_BEYOND), -1 - len(_BEYOND)]]
+
+    @property
     def ends(self) -> Array:
         """Latents stop here, so that a far value cannot drag its row's gaps without limit."""
-        return self.latents[[len(_BEYOND), -1 - len(_BEYOND)]] + [-_FURTHEST, _FURTHEST]
+        return self.observed_ends + np.array([-_FURTHEST, _FURTHEST])
 
     @cached_property
     def _cuts(self) -> Array:
@@ -176,7 +189,7 @@ class Warp:
             np.linspace(self.ends[0], self.ends[1], _CURVE_POINTS), self.latents, self.numbers
         )
         at, taken = support.place(numbers)
-        numbers = np.where(taken, support.values[at], numbers).clip(*support.column.bounds)
+        numbers = np.where(taken, support.values[at], numbers).clip(*support.limits)
         return support.column.standardise(numbers).clip(-1e3, 1e3)
 
     @property

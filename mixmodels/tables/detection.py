@@ -14,10 +14,12 @@ from mixmodels.errors import DataError
 from mixmodels.tables.limit_text import has_limits
 
 MAX_LEVELS = 1000
+_FEWEST_FOR_LEVELS = 10  # observed cells, in a column of text that is mostly empty
 EXACT_INTEGERS = 2**53  # beyond this, a float loses digits
 
 NUMERIC, CATEGORICAL = "numeric", "categorical"
 DATES = "dates or times"
+REMARKS = "text in too few rows to tell what the others would hold"
 LIMITS = "numbers with limits, such as '<0.5'"
 
 _NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal"}
@@ -119,6 +121,17 @@ def _kind_of_numbers(label: Hashable, column: pd.Series) -> str:
     return NUMERIC
 
 
+def _holds_remarks(n_rows: int, n_observed: int, levels: pd.Series, inferred: str) -> bool:
+    """Whether text is written only here and there, so that an empty cell is likely to mean none.
+
+    So it is with one remark, with a box that is either ticked or blank, and with a few notes.
+    """
+    if n_observed > n_rows / 2 or not any(isinstance(level, str) for level in levels[:20]):
+        return False
+    is_handful = n_observed < _FEWEST_FOR_LEVELS and n_observed <= n_rows / 4
+    return len(levels) == 1 or (is_handful and inferred != "categorical")
+
+
 def detect_kind(label: Hashable, column: pd.Series) -> str:
     """NUMERIC, CATEGORICAL, or the reason why the column cannot be modelled."""
     if holds_numbers(column):
@@ -140,6 +153,8 @@ def detect_kind(label: Hashable, column: pd.Series) -> str:
     text = levels.iloc[:: -(-len(levels) // MAX_LEVELS)].astype(str).str.strip()
     if inferred != "categorical" and all(_DATE.fullmatch(value) for value in text):
         return DATES
+    if _holds_remarks(len(column), len(observed), levels, inferred):
+        return REMARKS
     if len(levels) > MAX_LEVELS:
         return f"an identifier or free text (over {MAX_LEVELS} distinct values)"
     if inferred in ("categorical", "boolean"):

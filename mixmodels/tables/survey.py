@@ -35,7 +35,7 @@ from mixmodels.tables.kinds import (
     Numeric,
     Ordinal,
 )
-from mixmodels.tables.kinds.measured import GROSS_OUTLIER, spans_magnitudes
+from mixmodels.tables.kinds.measured import spans_magnitudes
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.limit_text import grouping_marks
 from mixmodels.tables.options import Columns, Declared, column_positions, declared_kinds
@@ -47,6 +47,7 @@ _FEWEST_DERIVED = 10
 _LARGEST, _SMALLEST_RANGE = 1e100, 1e-100  # so that variances are floats too
 _NOT_NUMERIC = "not numeric, and not in categorical="
 _MOST_NAMED = 20  # columns in one warning
+_SMALLEST_SCALE = 1e-250  # of the values that are no outliers, so that slopes on them are floats
 _MODELLED = ("target", CATEGORICAL, NUMERIC, "ordinal", "nominal", "censored")
 
 
@@ -146,15 +147,13 @@ def _measured(observed: Array, sample: Array, detect: bool, **place: Any) -> Mea
     sample = sample[~np.isnan(sample)]
     sample = sample if len(sample) and sample.min() < sample.max() else observed
     measured = Measured.of(sample, bool(detect and least > 0 and spans_magnitudes(sample)), **place)
-    distances = np.abs(measured.standardise(np.array([least, most])))
-    if distances.max() > GROSS_OUTLIER:
-        warnings.warn(
-            f"Column {label!r} holds {(least, most)[distances.argmax()]:g}, over "
-            f"{GROSS_OUTLIER:g} standard deviations from its other values. If that is an error or "
-            "a code for a missing cell, mark it as missing.",
-            DataWarning,
-            stacklevel=2,
+    if measured.scale < _SMALLEST_SCALE:
+        raise DataError(
+            f"Most values of column {label!r} differ by about {measured.scale:g}, which is too "
+            "small to compute with. Rescale it, or round those values to zero."
         )
+    if not detect:  # the imputer warns later, once it knows which values are codes or levels
+        measured.warn_of_outliers(least, most)
     return measured
 
 

@@ -161,6 +161,41 @@ def test_flags_that_never_meet_by_chance_are_no_block():
     ).blocks
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_shared_prefix_does_not_make_independent_columns_a_block(seed):
+    rng = np.random.default_rng(seed)
+    diagnoses = pd.DataFrame(1.0 * (rng.random((1000, 25)) < 0.03)).add_prefix("dx_")
+    regions = pd.get_dummies(rng.integers(4, size=1000), prefix="region", dtype=float)
+    (block,) = structure_of(holed(diagnoses.join(regions), 0.15)).blocks
+    assert block.columns.tolist() == [25, 26, 27, 28]
+
+
+def test_a_block_is_found_among_columns_that_all_share_a_prefix():
+    rng = np.random.default_rng(0)
+    ones = np.hstack([rng.random((500, 10)) < 0.3, np.eye(4)[rng.integers(4, size=500)]])
+    (block,) = structure_of(holed(pd.DataFrame(ones).add_prefix("feature_"))).blocks
+    assert block.columns.tolist() == [10, 11, 12, 13]
+
+
+@pytest.mark.parametrize("n_columns", [5, 40])
+def test_a_guess_does_not_depend_on_the_order_of_rows(n_columns):
+    """The wide table is fitted with factors."""
+    rng = np.random.default_rng(0)
+    job = rng.integers(4, size=150)
+    numbers = job[:, None] + rng.normal(size=(150, 1)) + rng.normal(size=(150, n_columns))
+    indicators = pd.get_dummies(job, prefix="job", dtype=float)
+    table = holed(indicators.join(pd.DataFrame(numbers).add_prefix("x")), 0.3)
+    imputer = MixtureImputer(random_state=0).fit(table)
+    filled = imputer.transform(table)
+    np.testing.assert_allclose(imputer.transform(table[::-1])[::-1], filled)
+    np.testing.assert_allclose(imputer.transform(table[70:80]), filled[70:80])
+
+
+def test_chance_gaps_in_many_columns_are_no_codes():
+    table = pd.DataFrame(np.random.default_rng(0).normal(5, 2, (100, 400)).round())
+    assert not any(hasattr(column, "codes") for column in structure_of(table).layout.columns)
+
+
 @pytest.mark.parametrize("form", ["text", "shuffled", "zoned", "dates", "periods", "category"])
 def test_dates_inform_the_other_columns(form):
     table, truth = fault("dated")

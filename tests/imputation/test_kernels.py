@@ -6,7 +6,7 @@ from scipy import stats
 
 from mixmodels.imputation.boxes import Boxes
 from mixmodels.imputation.coding import Coding
-from mixmodels.imputation.kernels import parameters
+from mixmodels.imputation.kernels import parameters, shared
 from mixmodels.imputation.kernels.filtering import Readout, add_answers, draw_gaps
 from mixmodels.kernels.intervals.paths import Normals
 from mixmodels.kernels.statistics import labelled_statistics
@@ -17,28 +17,51 @@ FREE = (-np.inf, np.inf)
 
 
 def prior_state(rng):
-    sharing = rng.normal(parameters.LOG_MEANS, parameters.LOG_SDS)
-    df, shrinkage = D + 1 + np.exp(sharing[0]), np.exp(sharing[1])
-    typical = stats.wishart.rvs(D + 1, np.eye(D) * parameters.VARIANCE / (D + 1), random_state=rng)
-    precision = stats.wishart.rvs(df, np.linalg.inv(df * typical), K, random_state=rng)
-    cov, centre = np.linalg.inv(precision), rng.normal(0, parameters.CENTRE_SD, D)
-    mu = centre + (np.linalg.cholesky(cov / shrinkage) @ rng.normal(size=(K, D, 1)))[..., 0]
-    log_weights = np.log(rng.dirichlet(np.full(K, parameters.WEIGHT_COUNT)))
-    return parameters.State(log_weights, mu, cov, precision.copy(), typical, centre, sharing)
+    sharing = rng.normal(shared.LOG_SHARING_MEANS, shared.LOG_SD)
+    df, shrinkage = D + shared.LEAST_EXCESS_DF + np.exp(sharing[0]), np.exp(sharing[1])
+    typical = stats.wishart.rvs(D + 1, np.eye(D) * shared.VARIANCE / (D + 1), random_state=rng)
+    evenness = rng.exponential(shared.EVENNESS_MEAN, D)
+    stretch = np.sqrt(rng.beta(evenness, 1, (K, D))).clip(shared.LEAST_STRETCH)
+    # The stretch is applied afterwards, since a tiny one leaves SciPy a nearly singular matrix.
+    unstretched = stats.wishart.rvs(df, np.linalg.inv(df * typical), K, random_state=rng)
+    outer = stretch[:, :, None] * stretch[:, None]
+    cov = np.linalg.inv(unstretched) * outer
+    centre = rng.normal(0, shared.CENTRE_SD, D)
+    anchor_cov = np.full((D, D), np.inf)
+    while anchor_cov.diagonal().max() > shared.MOST_ANCHOR_VARIANCE:
+        anchor_cov = stats.invwishart.rvs(D + 1, shared.ANCHOR_RATE * np.eye(D), random_state=rng)
+    anchor = rng.multivariate_normal(centre, anchor_cov, K)
+    return shared.State(
+        log_weights=np.log(rng.dirichlet(np.full(K, shared.WEIGHT_COUNT))),
+        mu=anchor + (np.linalg.cholesky(cov / shrinkage) @ rng.normal(size=(K, D, 1)))[..., 0],
+        cov=cov,
+        precision=np.ascontiguousarray(unstretched / outer),
+        stretch=stretch,
+        anchor=anchor,
+        typical=typical,
+        evenness=evenness,
+        centre=centre,
+        anchor_precision=np.linalg.inv(anchor_cov),
+        sharing=sharing,
+    )
 
 
 def features(state):
-    white = np.linalg.solve(np.linalg.cholesky(state.cov[0]), state.mu[0] - state.centre)
-    found = np.r_[
+    white = np.linalg.solve(np.linalg.cholesky(state.cov[0]), state.mu[0] - state.anchor[0])
+    unstretched = np.outer(state.stretch[-1], state.stretch[-1]) * state.precision[-1]
+    values = np.r_[
         state.sharing,
+        np.log(np.r_[state.evenness, state.anchor_precision.diagonal(), state.typical.diagonal()]),
         np.tanh(state.centre / 2),
         np.tanh(white),
-        np.log(np.r_[state.typical.diagonal(), state.cov[0].diagonal()]),
-        np.log(np.trace(state.typical @ state.precision[-1])),
+        np.tanh((state.anchor[2] - state.centre) @ np.linalg.cholesky(state.anchor_precision)),
+        np.tanh(np.log(state.cov[0].diagonal()) / 3),
+        state.stretch[1] ** (2 * state.evenness),
+        np.log(np.trace(state.typical @ unstretched)),
         state.cov[1, 0, 1] / np.sqrt(state.cov[1, 0, 0] * state.cov[1, 1, 1]),
         np.exp(state.log_weights[0]),
     ]
-    return np.r_[found, found**2]
+    return np.r_[values, values**2]
 
 
 @pytest.mark.once

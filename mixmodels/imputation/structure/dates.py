@@ -7,8 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.chance import needed_evidence
 from mixmodels.imputation.coding import is_known
 from mixmodels.imputation.support import Support
 from mixmodels.tables.detection import decoded
@@ -16,7 +18,7 @@ from mixmodels.tables.kinds import Measured, Rules
 
 _CYCLES = {"daily": (1.0, 4), "weekly": (7.0, 3), "yearly": (365.2425, 4)}  # days, and harmonics
 _MOST_BENDS, _MOST_WAVES, _FEWEST_ROWS = 12, 14, 12
-_CLEAR = 11.0  # a wave's chi-square, for one column. More columns need more.
+_FALSE_ALARM_RATE = 0.02  # a needless wave costs little
 
 
 def days_of(column: pd.Series) -> Array:
@@ -66,13 +68,15 @@ def _possible_waves(days: Array) -> list[Wave]:
     return waves + [Wave("a trend", 2 * span / order, 0.0) for order in range(1, _MOST_BENDS + 1)]
 
 
-def _clear_waves(waves: Array, targets: Array, known: Array) -> list[int]:
+def _clear_waves(waves: Array, targets: Array, known: Array, n_dates: int) -> list[int]:
     """Forward selection, by what a wave explains of all the `targets` (n, q) together."""
     chosen: list[int] = []
     waves = waves - waves.mean(0)
     sizes, counts = (waves**2).sum(0), known.sum(0)
     # Sampling can make a cycle constant, or a copy of another.
-    is_open, needed = sizes > 1e-6 * len(waves), _CLEAR + 2 * np.log(targets.shape[1])
+    is_open = sizes > 1e-6 * len(waves)
+    evidence = needed_evidence(is_open.sum() * targets.shape[1] * n_dates, _FALSE_ALARM_RATE)
+    needed = chdtri(1, np.exp(-evidence))  # as a chi-square
     misses = (targets - (targets * known).sum(0) / counts) * known
     while len(chosen) < min(_MOST_WAVES, len(waves) // 8):
         is_open &= (waves**2).sum(0) > 0.003 * sizes
@@ -96,8 +100,11 @@ class Calendar(NamedTuple):
     waves: list[Wave]
 
     @classmethod
-    def of(cls, column: pd.Series, position: int, targets: Array) -> Self | None:
-        """With the waves that some of the `targets` (n, q) follow, or None if there are none."""
+    def of(cls, column: pd.Series, position: int, targets: Array, n_dates: int) -> Self | None:
+        """With the waves that some of the `targets` (n, q) follow, or None if there are none.
+
+        `n_dates` is the number of columns that are searched in this way.
+        """
         days = days_of(column)
         days, targets = days[is_dated := ~np.isnan(days)], targets[is_dated]
         known = ~np.isnan(targets)
@@ -106,7 +113,7 @@ class Calendar(NamedTuple):
             return None
         first, waves = days.min(), _possible_waves(days - days.min())
         chosen = _clear_waves(
-            _at(waves, days - first), np.nan_to_num(targets[:, is_used]), known[:, is_used]
+            _at(waves, days - first), np.nan_to_num(targets[:, is_used]), known[:, is_used], n_dates
         )
         found = [waves[at] for at in sorted(chosen)]
         return cls(column.name, position, first, np.ptp(days), found) if found else None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,20 @@ import pandas as pd
 from mixmodels.arrays import Array
 from mixmodels.errors import DataWarning
 from mixmodels.imputation.coding import Levels, Scale, is_known
-from mixmodels.imputation.reading import Wishes, modelled, read_cells, scale_of
+from mixmodels.imputation.reading import (
+    Wishes,
+    may_be_share,
+    modelled,
+    read_cells,
+    scale_of,
+    with_shared_limits,
+)
 from mixmodels.imputation.structure.codes import Coded, spelled
 from mixmodels.imputation.structure.dates import Calendar, wave_scale
 from mixmodels.imputation.structure.evidence import Evidence, roots_of
 from mixmodels.imputation.structure.groups import Groups
 from mixmodels.imputation.structure.indicators import find_blocks
+from mixmodels.imputation.structure.level_scales import LevelScales, score_support
 from mixmodels.imputation.structure.overlap import warn_of_extrapolation
 from mixmodels.imputation.structure.sums import find_sums
 from mixmodels.imputation.structure.thin import thin_columns
@@ -51,9 +60,30 @@ def _calendars(
     some, found = np.random.default_rng(0).permutation(len(frame))[:_SEARCHED_ROWS], []
     targets = _targets(scales, cells[some])
     for position in dates:
-        if own := Calendar.of(frame.iloc[some, position], position, targets):
+        if own := Calendar.of(frame.iloc[some, position], position, targets, len(dates)):
             found.append(own)
     return found
+
+
+def _level_scales(
+    columns: Sequence[Any],
+    scales: Sequence[Scale],
+    cells: Array,
+    wishes: Wishes,
+    groups: Groups | None,
+) -> list[LevelScales]:
+    index_at = {column.position: j for j, column in enumerate(columns)}
+    level_scales = []
+    for position, category_position in wishes.scale_categories.items():
+        j = index_at[position]
+        k = index_at[category_position]
+        if groups and j in groups.shared and k not in groups.shared:
+            continue  # its scores would vary within a group
+        by_level = LevelScales.of(j, k, scales, cells, wishes)
+        names = by_level.levels if isinstance(columns[k], Measured) else columns[k].levels
+        by_level.warn_of_thin_levels(cells, columns[k].label, names.tolist())
+        level_scales.append(by_level)
+    return level_scales
 
 
 def _evidence(structure: Structure, batch: Batch) -> list[Evidence]:
@@ -85,6 +115,7 @@ def find_structure(
     columns, series, rows = modelled(layout), layout.series(frame), np.arange(len(frame))
     cells, labels = read_cells(columns, series, len(frame)), [column.label for column in columns]
     scales = [scale_of(each, series, cells[:, j], wishes) for j, each in enumerate(columns)]
+    scales = with_shared_limits(scales, wishes)
     derived = [each.position for each in wishes.formulas if not each.is_rule]
     thin = {j: n for j, n in thin_columns(cells).items() if columns[j].position not in derived}
     for j, count in thin.items():
@@ -104,9 +135,20 @@ def find_structure(
         if all(own.position != each.position for each in wishes.formulas)
     ]
     blocks = find_blocks([j for j in free if _is_indicator(columns[j])], labels, cells)
+    level_scales = _level_scales(columns, scales, cells, wishes, groups)
     structure = Structure(
-        layout, scales, blocks=blocks, groups=groups, formulas=wishes.formulas, thin=thin
+        layout,
+        scales,
+        blocks=blocks,
+        groups=groups,
+        formulas=wishes.formulas,
+        thin=thin,
+        level_scales=level_scales,
+        possible_shares=[j for j in free if may_be_share(scales[j], wishes)],
     )
+    seen_scales = list(scales)
+    for by_level in level_scales:
+        seen_scales[by_level.column] = score_support()
     terms = {
         j: scales[j]
         for j in free
@@ -115,7 +157,7 @@ def find_structure(
     structure = replace(
         structure,
         sums=find_sums(terms, cells, rng),
-        calendars=_calendars(layout, frame, scales, cells),
+        calendars=_calendars(layout, frame, scales, structure.scored(cells)),
     )
     batch = structure.deduced(
         Batch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
@@ -126,7 +168,7 @@ def find_structure(
     )
     if wishes.formulas:
         structure = replace(structure, evidence=_evidence(structure, batch))
-    seen = [*(scales[j] for j in structure.plain), *(block.scale for block in blocks)]
+    seen = [*(seen_scales[j] for j in structure.plain), *(block.scale for block in blocks)]
     return (
         structure,
         batch,
@@ -152,6 +194,10 @@ def describe(structure: Structure, deciders: Sequence[tuple[int, int]]) -> dict[
         (j, f"with {spelled(own.codes)} as a code for missing")
         for j, own in enumerate(columns)
         if isinstance(own, Coded)
+    ]
+    notes += [
+        (by_level.column, f"with a scale for each level of {labels[by_level.category]!r}")
+        for by_level in structure.level_scales
     ]
     notes += [(j, f"thin, with {count} observed values") for j, count in structure.thin.items()]
     notes += [

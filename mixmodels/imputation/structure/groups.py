@@ -10,11 +10,12 @@ import pandas as pd
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError, DataWarning
+from mixmodels.imputation.chance import needed_evidence
 from mixmodels.imputation.coding import is_known
 from mixmodels.tables.detection import factorize
 from mixmodels.tables.layout import Layout
 
-_EVIDENCE = 4.6  # minus the log of the chance that independent cells would agree as these do
+_FALSE_ALARM_RATE = 0.01  # of taking a column as constant within groups, where it is so by chance
 _UNIT_NAME = re.compile(r"(?i)(subject|patient|participant)([\W_]?(no|nr|num|number))?")
 
 
@@ -41,11 +42,12 @@ def constant_within(cells: Array, groups: Array) -> Array:
     """Which columns are so, and by more than chance."""
     common = common_limits(cells, groups)
     found = np.all(common[..., 0] <= common[..., 1], axis=0)
+    needed = needed_evidence(cells.shape[1], _FALSE_ALARM_RATE)
     for j in np.flatnonzero(found):
         known = is_known(cells[:, j])
         which, counts = np.unique(cells[known, j, 0], return_inverse=True, return_counts=True)[1:]
         repeats = pd.Series(groups[known]).duplicated().to_numpy()
-        found[j] = -np.log(counts[which[repeats]] / max(known.sum(), 1)).sum() > _EVIDENCE
+        found[j] = -np.log(counts[which[repeats]] / max(known.sum(), 1)).sum() > needed
     return found
 
 

@@ -1,5 +1,6 @@
 """Blocks of 0/1 columns of which at most one is set in a row, and so are one category."""
 
+import math
 from collections.abc import Hashable, Sequence
 from itertools import takewhile
 from typing import NamedTuple, Self
@@ -7,11 +8,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array
+from mixmodels.imputation.chance import needed_evidence
 from mixmodels.imputation.coding import Levels, is_known
 
-# Minus the log of the chance that independent flags would never meet: a block's, and a member's.
-_EVIDENCE, _MEMBER_EVIDENCE, _NAMED_EVIDENCE = 18.0, 7.0, 4.0
-_MOST_UNNAMED = 300
+_FALSE_ALARM_RATE = 0.01
+# Columns that are merely opposed seldom meet, so a block with no common name must be very clear.
+_LEAST_UNNAMED_EVIDENCE = 18.0
+_MOST_UNNAMED = 300  # among more binary columns than this, a block's names must share a prefix
 
 
 def _allowed(cells: Array) -> Array:
@@ -81,39 +84,84 @@ class Block(NamedTuple):
         return codes[..., None] == np.arange(len(self.columns))
 
 
-def _stem(one: Hashable, two: Hashable) -> int:
+def _stem(first: Hashable, second: Hashable) -> int:
     """The length of the prefix that two names share, if it is more than a letter or two."""
-    length = sum(takewhile(bool, map(str.__eq__, str(one), str(two))))
-    return length if length > 2 or str(one)[:length].endswith("_") else 0
+    length = sum(takewhile(bool, map(str.__eq__, str(first), str(second))))
+    return length if length > 2 or str(first)[:length].endswith("_") else 0
 
 
-def find_blocks(flags: Sequence[int], labels: Sequence[Hashable], cells: Array) -> list[Block]:
-    if len(flags) < 2:
+class _BlockSearch:
+    """Binary columns, by their indices among those searched.
+
+    Rare columns often never meet by chance, and there are very many ways to choose some of them.
+    A shared prefix helps only where *all* the columns that have it exclude each other, since then
+    the names chose the set, and the search did not.
+    """
+
+    def __init__(self, labels: Sequence[Hashable], cells: Array) -> None:
+        self.labels = labels
+        ones = (cells[..., 0] == 1).astype(np.float32)
+        known = is_known(cells).astype(np.float32)
+        self.meets = ones.T @ ones > 0
+        self.chances_to_meet = ones.T @ known  # rows in which one is set and the other observed
+        self.shares = ones.sum(0) / np.maximum(known.sum(0), 1)
+
+    def _evidence(self, j: int, members: list[int]) -> float:
+        """Minus the log of the chance that a column would never meet the other members."""
+        others = [member for member in members if member != j]
+        share_of_others = min(self.shares[others].sum(), 0.999)
+        return -self.chances_to_meet[j, others].mean() * np.log1p(-share_of_others)
+
+    def _block_evidence(self, members: list[int]) -> float:
+        return sum(self._evidence(j, members) for j in members) / 2  # each pair counts twice
+
+    def _named_family(self, stems: dict[int, int]) -> list[int]:
+        """The largest set that a prefix of the seed's name picks out, and of which no two meet."""
+        for length in sorted(set(stems.values()) - {0}):
+            family = [j for j, stem in stems.items() if stem >= length]
+            if len(family) > 1 and not np.triu(self.meets[np.ix_(family, family)], 1).any():
+                return family
         return []
-    own = cells[:, flags]
-    ones, known = (own[..., 0] == 1).astype(np.float32), is_known(own).astype(np.float32)
-    meets, chances = ones.T @ ones > 0, ones.T @ known
-    shares, waiting, found = ones.sum(0) / np.maximum(known.sum(0), 1), list(range(len(flags))), []
 
-    def evidence(j: int, members: list[int]) -> float:
-        others = [at for at in members if at != j]
-        return -chances[j, others].mean() * np.log1p(-min(shares[others].sum(), 0.999))
+    def block_around(self, seed: int, waiting: list[int]) -> list[int]:
+        """The members of the `seed`'s block among the `waiting` columns, or none."""
+        n_columns = len(self.labels)
+        stems = {j: _stem(self.labels[seed], self.labels[j]) for j in waiting}
+        family = self._named_family(stems)
+        members = list(family or [seed])
+        candidates = waiting if n_columns <= _MOST_UNNAMED else [j for j in waiting if stems[j]]
+        for j in sorted(candidates, key=lambda j: (-stems[j], abs(j - seed))):
+            if j not in members and not self.meets[j, members].any():
+                members.append(j)
 
-    for seed in np.argsort(-shares, kind="stable").tolist():
-        if seed not in waiting or meets[seed, waiting].all():
+        # There are as many families, and as many columns to add to a block, as there are columns.
+        needed = needed_evidence(n_columns, _FALSE_ALARM_RATE)
+        added = [j for j in members if j not in family and j != seed]
+        while added:
+            weakest = min(added, key=lambda j: self._evidence(j, members))
+            if self._evidence(weakest, members) > needed:
+                break
+            added.remove(weakest)
+            members.remove(weakest)
+
+        n_ways = math.comb(n_columns, len(added) + 1)
+        needed_if_chosen = max(needed_evidence(n_ways, _FALSE_ALARM_RATE), _LEAST_UNNAMED_EVIDENCE)
+        if added and self._block_evidence(members) > needed_if_chosen:
+            return sorted(members)
+        return family if self._block_evidence(family) > needed else []
+
+
+def find_blocks(binary: Sequence[int], labels: Sequence[Hashable], cells: Array) -> list[Block]:
+    """Among the `binary` columns, starting from the commonest."""
+    if len(binary) < 2:
+        return []
+    search = _BlockSearch([labels[j] for j in binary], cells[:, binary])
+    waiting = list(range(len(binary)))
+    blocks = []
+    for seed in np.argsort(-search.shares, kind="stable").tolist():
+        if seed not in waiting or search.meets[seed, waiting].all():
             continue
-        stems, members = {j: _stem(labels[flags[seed]], labels[flags[j]]) for j in waiting}, [seed]
-        # Among very many flags, some that are merely opposed never meet.
-        kin = waiting if len(flags) <= _MOST_UNNAMED else [j for j in waiting if stems[j]]
-        for j in sorted(kin, key=lambda j: (-stems[j], abs(j - seed))):
-            members += [j] * (not meets[j, members].any() and j != seed)
-        # A rare flag may miss all the others by chance, unless its name or a full block vouches.
-        while doubtful := [
-            j for j in members[1:] if not stems[j] and evidence(j, members) < _MEMBER_EVIDENCE
-        ]:
-            members.remove(min(doubtful, key=lambda j: evidence(j, members)))
-        needed = _NAMED_EVIDENCE if all(stems[j] for j in members) else _EVIDENCE
-        if len(members) > 1 and sum(evidence(j, members) for j in members) / 2 > needed:
-            found.append(Block.of(np.array(flags)[sorted(members)], cells))
+        if members := search.block_around(seed, waiting):
+            blocks.append(Block.of(np.array(binary)[members], cells))
             waiting = [j for j in waiting if j not in members]
-    return found
+    return blocks

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataWarning
+from mixmodels.imputation.chance import needed_evidence
 from mixmodels.imputation.coding import is_known
 from mixmodels.tables.kinds import Column, Measured
 
@@ -24,8 +25,8 @@ class Region(NamedTuple):
     where: str  # what another column is in them
 
 
-def _beyond_chance(share_lacking: Array, n_rows: Array | float, n_columns: int) -> Array:
-    return share_lacking**n_rows * n_columns**2 < _FALSE_ALARMS
+def _beyond_chance(share_lacking: Array, n_rows: Array | float, n_candidates: int) -> Array:
+    return share_lacking**n_rows < np.exp(-needed_evidence(n_candidates, _FALSE_ALARMS))
 
 
 def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]:
@@ -36,7 +37,7 @@ def _past_the_ends(values: Array, rows: Array, lacks: Array) -> Iterator[Region]
             continue
         # A wide and empty table has many suspects, which this clears at once.
         inwards = lacks[np.ix_(rows[own.argsort()], suspects)]
-        is_long = _beyond_chance(inwards.mean(0), inwards.argmin(0), lacks.shape[1])
+        is_long = _beyond_chance(inwards.mean(0), inwards.argmin(0), lacks.shape[1] ** 2)
         for j in suspects[is_long].tolist():
             beside = own[~lacks[rows, j]]
             edge = beside.min()
@@ -61,9 +62,11 @@ def _regions(column: Any, cells: Array, lacks: Array, rows_in_group: float) -> I
         if isinstance(column, Measured)
         else _at_levels(cells[rows, 0].astype(int), rows, lacks, column.levels.tolist())
     )
+    n_places = 1 if isinstance(column, Measured) else len(column.levels) - 1
+    n_candidates = n_places * lacks.shape[1] ** 2
     for region in found:
         share, n_groups = lacks[rows, region.lacked].mean(), region.n_rows / rows_in_group
-        if region.n_rows >= _FEWEST_ROWS and _beyond_chance(share, n_groups, lacks.shape[1]):
+        if region.n_rows >= _FEWEST_ROWS and _beyond_chance(share, n_groups, n_candidates):
             yield region
 
 

@@ -13,7 +13,7 @@ def _line_of(scale: Scale) -> tuple[float, ...]:
     if isinstance(scale, Levels):
         return *(0.0, len(scale.counts) - 1.0) * 2, 0.0, 1.0, 1.0, 0, 0.5
     ends, whole = (
-        np.where(scale.closed, scale.values[[0, -1]], scale.column.bounds),
+        np.where(scale.closed, scale.values[[0, -1]], scale.limits),
         scale.column.whole,
     )
     sd = np.sqrt(np.cov(scale.values, fweights=scale.counts, ddof=0)) or scale.column.scale

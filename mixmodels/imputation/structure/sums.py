@@ -16,6 +16,7 @@ _SEARCHED_ROWS, _MOST_TERMS, _SPARE_ROWS = 2000, 80, 8
 _TIGHT, _NEEDED = 0.25, 12.0  # a column's unexplained share of variance, and a term's t squared
 # The misses' sd over the second largest term's, for plain sums, round slopes and any slopes.
 _PLAIN, _ROUND, _ANY = 0.35, 0.1, 0.02
+_MOST_NOISE = 1e-3  # likewise
 _BROKEN = 4.0  # slacks. A miss so large outweighs a ceiling that the values only suggest.
 _MOST_COLUMNS = 1000  # the search costs their cube
 
@@ -125,11 +126,15 @@ def _verified(values: Array, columns: Array, steps: Array) -> Sum | None:
             continue
         least = (some @ fitted).std() / (unit := slopes[np.argmax(np.abs(slopes) * sds)])
         slopes = slopes / unit
-        sums, noise = rows @ slopes, 1e-12 * np.abs(rows).max(0) @ np.abs(slopes)
+        sums = rows @ slopes
+        second_largest_sd = np.sort(np.abs(slopes) * sds)[-2]
+        # Arithmetic leaves noise in the last digits. Beside a huge offset those digits may be all
+        # that varies, and any columns would then pass for an identity.
+        noise = min(1e-12 * np.abs(rows).max(0) @ np.abs(slopes), _MOST_NOISE * second_largest_sd)
         mean, sd = sums.mean(), sums.std()
         allowed = (
             1.3 * np.sqrt(slopes**2 @ steps**2 / 12),
-            clearest * np.sort(np.abs(slopes) * sds)[-2],
+            clearest * second_largest_sd,
         )
         if sd > min(*allowed, 1.1 * abs(least) * np.sqrt(1 + 3 * len(columns) / len(some))) + noise:
             continue

@@ -1,6 +1,5 @@
 """Columns with so few values that their centre and spread are themselves in doubt."""
 
-from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,17 +29,28 @@ class Widening(NamedTuple):
     support: Support
     stretch: float
     move: float  # in standard deviations
+    where: tuple[int, float] | None = None  # a category and its level, if only those rows are thin
 
     @classmethod
-    def for_each(cls, scales: Mapping[int, Scale], rng: np.random.Generator) -> list[Self]:
-        return [
-            cls(j, scale, np.sqrt((n - 1) / rng.chisquare(n - 1)), rng.normal() / np.sqrt(n))
-            for j, scale in scales.items()
-            if isinstance(scale, Support) and not scale.is_flag and (n := scale.counts.sum()) > 1
-        ]
+    def drawn(
+        cls,
+        column: int,
+        scale: Scale,
+        rng: np.random.Generator,
+        where: tuple[int, float] | None = None,
+    ) -> Self | None:
+        """None for a column that has no spread to widen."""
+        if not isinstance(scale, Support) or scale.is_flag or len(scale.values) < 2:
+            return None
+        n_values = scale.counts.sum()
+        stretch = np.sqrt((n_values - 1) / rng.chisquare(n_values - 1))
+        return cls(column, scale, stretch, rng.normal() / np.sqrt(n_values), where)
 
     def apply(self, values: Array, cells: Array) -> None:
         column, gaps = self.support.column, ~is_known(cells[:, self.column])
+        if self.where:
+            category, level = self.where
+            gaps &= values[:, category] == level
         seen = column.standardise(self.support.values.repeat(self.support.counts))
         away = column.standardise(values[gaps, self.column]).clip(-50, 50) - seen.mean()
         wider = column.restore(seen.mean() + self.stretch * (away + self.move * seen.std(ddof=1)))

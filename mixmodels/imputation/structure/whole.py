@@ -16,8 +16,10 @@ from mixmodels.imputation.structure.evidence import Evidence, misses_of
 from mixmodels.imputation.structure.formulas import Formula, apply_formulas
 from mixmodels.imputation.structure.groups import Groups
 from mixmodels.imputation.structure.indicators import Block
+from mixmodels.imputation.structure.level_scales import LevelScales
 from mixmodels.imputation.structure.projection import Constraints, Grid, project, project_on_grid
 from mixmodels.imputation.structure.sums import Sum
+from mixmodels.imputation.structure.thin import Widening
 from mixmodels.imputation.support import Support
 from mixmodels.results.predictor import find_fills
 from mixmodels.tables.layout import Layout, Places
@@ -41,7 +43,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The model's columns are the table's but for indicators, then blocks, then dates' waves."""
+    """The model's columns are the table's but for indicators, then blocks, then dates' waves.
+
+    It sees a column in `level_scales` as scores.
+    """
 
     layout: Layout
     scales: Sequence[Scale]  # of the table's modelled columns
@@ -52,6 +57,8 @@ class Structure:
     formulas: Sequence[Formula] = ()
     evidence: Sequence[Evidence] = ()
     thin: Mapping[int, int] = field(default_factory=dict)
+    level_scales: Sequence[LevelScales] = ()
+    possible_shares: Sequence[int] = ()  # columns that might end at 1 or 100
 
     @cached_property
     def grid(self) -> Grid:
@@ -90,19 +97,39 @@ class Structure:
         others += [
             own.encode(self._dates(own, batch.frame).iloc[batch.rows]) for own in self.calendars
         ]
+        scored = self.scored(cells)
         return batch._replace(
-            seen=np.concatenate([cells[:, self.plain], *others], axis=1) if others else cells
+            seen=np.concatenate([scored[:, self.plain], *others], axis=1) if others else scored
         )
+
+    def scored(self, cells: Array) -> Array:
+        """With scores in the columns that have a scale for each level."""
+        scored = cells.copy() if self.level_scales else cells
+        for scales in self.level_scales:
+            scored[:, scales.column] = scales.encode(cells)
+        return scored
 
     def values_of(self, seen: Array, batch: Batch) -> Array:
         """From the model's values (n, draws, its columns) to the table's."""
-        if not self.blocks:
+        if not self.blocks and not self.level_scales:
             return seen[..., : len(self.scales)]
         values = np.empty((*seen.shape[:2], len(self.scales)))
         values[..., self.plain] = seen[..., : len(self.plain)]
         for at, block in enumerate(self.blocks, len(self.plain)):
             values[..., block.columns] = block.decode(seen[..., at], batch.cells)
+        for scales in self.level_scales:
+            values[..., scales.column] = scales.decode(values, batch.cells)
         return values
+
+    def draw_widenings(self, rng: np.random.Generator) -> list[Widening]:
+        """For one drawn table: one for each thin column, and for each thin level of a column."""
+        widenings = [Widening.drawn(j, self.scales[j], rng) for j in self.thin]
+        for scales in self.level_scales:
+            for level in scales.thin_levels[scales.n_observed[scales.thin_levels] > 0]:
+                where = (scales.category, scales.levels[level])
+                support = scales.warps[level].support
+                widenings.append(Widening.drawn(scales.column, support, rng, where))
+        return [widening for widening in widenings if widening]
 
     def results(self, values: Array, batch: Batch) -> dict[Formula, tuple[Array, Array]]:
         """Each function's result and its misses (n, draws), on rows filled with `values`."""

@@ -1,12 +1,13 @@
 """Columns of measured numbers."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError
+from mixmodels.errors import DataError, DataWarning
 from mixmodels.tables.detection import finite_numbers, holds_numbers, is_whole
 from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Numeric, Rules, Series
 
@@ -94,6 +95,17 @@ class Measured(Numeric):
         """The numbers that imputed ones should resemble."""
         return self.numbers(series)[:, 0]
 
+    def warn_of_outliers(self, least: float, most: float) -> None:
+        distances = np.abs(self.standardise(np.array([least, most])))
+        if distances.max() > GROSS_OUTLIER:
+            warnings.warn(
+                f"Column {self.label!r} holds {(least, most)[distances.argmax()]:g}, over "
+                f"{GROSS_OUTLIER:g} standard deviations from its other values. If that is an error "
+                "or a code for a missing cell, mark it as missing.",
+                DataWarning,
+                stacklevel=2,
+            )
+
     def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
         observed = self._known(series)
         observed = observed[~np.isnan(observed)]
@@ -106,6 +118,8 @@ class Measured(Numeric):
         whole, slack = rules.whole_numbers and is_whole(observed), np.zeros(2)
         if rules.non_negative and least >= 0 and lower == -np.inf:
             lower = 1.0 if self.logged and whole else 0.0
+        if rules.fenced:
+            self.warn_of_outliers(least, most)
         if rules.fenced and not stated:
             low, high = self.restore(np.array([-GROSS_OUTLIER, GROSS_OUTLIER]))
             lower, upper = (low if least < low else lower), (high if most > high else upper)

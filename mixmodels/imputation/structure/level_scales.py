@@ -1,0 +1,189 @@
+"""A column of numbers whose scale depends on a category, as in a long table of measure and value.
+
+If pH, sodium and platelets share a column, no one scale suits them all: the least doubt about a
+row's component moves a pH by thousands of its own standard deviations. So each level of the
+category is treated as a column of its own would be. It gets its own support, and its own
+transformation to a *score* that is about standard normal. The model sees only the scores.
+
+`scale_search` finds such columns.
+"""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+from mixmodels.arrays import Array
+from mixmodels.errors import DataWarning
+from mixmodels.imputation.coding import Levels, Scale, is_known
+from mixmodels.imputation.reading import Wishes, support_of
+from mixmodels.imputation.structure.thin import ENOUGH_VALUES
+from mixmodels.imputation.support import Support, without_outliers
+from mixmodels.imputation.warps import LOGARITHMIC, SCORES, Warp
+from mixmodels.tables.kinds import Measured, Rules
+from mixmodels.tables.kinds.measured import spans_magnitudes
+
+# When a number must tell its level, scores get heavy tails, lest one outlier rule its level out.
+_DEGREES_OF_FREEDOM = 4
+_DECISIVE = 200.0  # a log density
+
+
+@cache
+def score_support() -> Support:
+    """The support of a column of scores: evenly spaced quantiles of the standard normal."""
+    quantiles = ndtri((np.arange(1000) + 0.5) / 1000)
+    column = Measured(position=-1, label=None)
+    return Support.of(column, quantiles, quantiles, Rules(), [True, True])
+
+
+def _level_support(pooled: Measured, cells: Array, wishes: Wishes) -> Support:
+    """The support of one level's `cells` (n, 2), of which at least one is known."""
+    known = cells[is_known(cells), 0]
+    if np.ptp(known) == 0:
+        value = known[0]
+        constant = Measured(position=0, label=pooled.label, center=value, bounds=(value, value))
+        return Support.of(constant, known, known, Rules(), [True, True])
+    # A censored cell counts by its limit, as it does in a whole column.
+    numbers = np.where(np.isfinite(cells[:, 0]), cells[:, 0], cells[:, 1])
+    numbers = numbers[np.isfinite(numbers)]
+    in_logs = len(known) >= ENOUGH_VALUES and numbers.min() > 0 and spans_magnitudes(numbers)
+    column = Measured.of(numbers, bool(in_logs), position=0, label=pooled.label)
+    is_censored_below_zero = (cells[~is_known(cells), 1] <= 0).any()
+    non_negative = wishes.rules.non_negative and not is_censored_below_zero
+    rules = wishes.rules._replace(non_negative=non_negative, fenced=True)
+    column = column.limited({0: pd.Series(numbers)}, _stated_bounds(pooled, wishes), rules)
+    return support_of(column, np.column_stack(without_outliers(column, *cells.T)), wishes)
+
+
+def _stated_bounds(pooled: Measured, wishes: Wishes) -> tuple[float, float] | None:
+    if pooled.label not in wishes.bounds:
+        return None
+    lower, upper = wishes.bounds[pooled.label]
+    return (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+
+
+def _is_constant(warp: Warp) -> bool:
+    return len(warp.support.values) == 1
+
+
+def _log_density(warp: Warp, numbers: Array) -> Array:
+    """The density of one level's numbers: that of their scores, times the slope of the `warp`."""
+    if _is_constant(warp):
+        return np.where(numbers == warp.support.values[0], _DECISIVE, -_DECISIVE)
+    is_inside = (numbers >= warp.numbers[0]) & (numbers < warp.numbers[-1])
+    inside = numbers[is_inside]
+    piece = warp.numbers.searchsorted(inside, "right") - 1
+    log_slopes = np.log(np.diff(warp.latents)[piece]) - np.log(np.diff(warp.numbers)[piece])
+    scores = np.interp(inside, warp.numbers, warp.latents)
+    log_density = np.full(len(numbers), -_DECISIVE)
+    log_density[is_inside] = stats.t.logpdf(scores, _DEGREES_OF_FREEDOM) + log_slopes
+    return log_density
+
+
+@dataclass(frozen=True, eq=False)
+class LevelScales:
+    """One column's scale at each level of a category. Both are among the modelled columns."""
+
+    column: int
+    category: int
+    levels: Array  # (levels,) what the category's cells hold, in order: codes, or a few numbers
+    warps: Sequence[Warp]  # a level with no observed value has one for the whole column
+    n_observed: Array  # (levels,)
+
+    @classmethod
+    def of(
+        cls, column: int, category: int, scales: Sequence[Scale], cells: Array, wishes: Wishes
+    ) -> Self:
+        pooled = scales[column]
+        assert isinstance(pooled, Support)
+        of_category = scales[category]
+        if isinstance(of_category, Levels):
+            levels = np.arange(len(of_category.counts), dtype=float)
+        else:
+            levels = of_category.values
+        warps = []
+        n_observed = []
+        for level in levels:
+            level_cells = cells[(cells[:, category] == level).all(1), column]
+            n_observed.append(is_known(level_cells).sum())
+            if not n_observed[-1]:
+                warps.append(Warp.of(pooled, SCORES))
+                continue
+            support = _level_support(pooled.column, level_cells, wishes)
+            # Normal scores give a point mass its true share. A smooth curve keeps relations exact.
+            warps.append(Warp.of(support, SCORES if support.is_heavy.any() else LOGARITHMIC))
+        return cls(column, category, levels, warps, np.array(n_observed))
+
+    def _level_of(self, category_values: Array) -> Array:
+        """The index of the nearest level. New rows may hold a number that is none of them."""
+        return ((self.levels[:-1] + self.levels[1:]) / 2).searchsorted(category_values)
+
+    def encode(self, cells: Array) -> Array:
+        """Limits (n, 2) on the scores. A score is missing if its row's level is."""
+        scores = np.tile([-np.inf, np.inf], (len(cells), 1))
+        level_of_row = self._level_of(cells[:, self.category, 0])
+        level_of_row[~is_known(cells[:, self.category])] = -1
+        for level in np.unique(level_of_row[level_of_row >= 0]):
+            warp = self.warps[level]
+            if _is_constant(warp):  # its cells say nothing beyond their level
+                continue
+            rows = level_of_row == level
+            limits = without_outliers(warp.support.column, *cells[rows, self.column].T)
+            scores[rows] = warp.encode(np.column_stack(limits))[:, 0]
+        return scores
+
+    def decode(self, values: Array, cells: Array) -> Array:
+        """The column's numbers (n, draws), from `values` (n, draws, columns) that hold scores."""
+        level_of_draw = self._level_of(values[..., self.category])
+        numbers = np.empty(level_of_draw.shape)
+        for level in np.unique(level_of_draw):
+            at_level = level_of_draw == level
+            numbers[at_level] = self.warps[level].decode(values[at_level, self.column, None])
+        # This gives observed cells back, and keeps censored ones past their limits.
+        return numbers.clip(cells[:, self.column, :1], cells[:, self.column, 1:])
+
+    def guess(self, scores: Array, cells: Array) -> Array:
+        """Best guesses (n,) from draws of the `scores` (n, draws), for rows with a known level."""
+        level_of_row = self._level_of(cells[:, self.category, 0])
+        guesses = np.empty(len(cells))
+        for level in np.unique(level_of_row):
+            warp = self.warps[level]
+            rows = level_of_row == level
+            grid = np.linspace(warp.ends[0], warp.ends[1], len(warp.curve))
+            guesses[rows] = warp.support.guess(np.interp(scores[rows], grid, warp.curve).mean(1))
+        return guesses.clip(*cells[:, self.column].T)
+
+    def log_densities(self, cells: Array) -> Array:
+        """(n, levels): how well each level suits a row's number, or zeros if it has none."""
+        rows = is_known(cells[:, self.column])
+        log_densities = np.zeros((len(cells), len(self.levels)))
+        for level, warp in enumerate(self.warps):
+            log_densities[rows, level] = _log_density(warp, cells[rows, self.column, 0])
+        return log_densities
+
+    @property
+    def thin_levels(self) -> Array:
+        """Those with too few observed values to fix a centre and a scale."""
+        return np.flatnonzero(self.n_observed < ENOUGH_VALUES)
+
+    def warn_of_thin_levels(self, cells: Array, category: Hashable, names: list[object]) -> None:
+        """For those that have gaps to fill. `names` are all levels', as the user knows them."""
+        in_gaps = cells[~is_known(cells[:, self.column]), self.category, 0]
+        thin = [level for level in self.thin_levels if self.levels[level] in in_gaps]
+        if not thin:
+            return
+        label = self.warps[0].support.column.label
+        others = f" and {len(thin) - 1} more" if len(thin) > 1 else ""
+        warnings.warn(
+            f"Column {label!r} has a scale of its own at each level of {category!r}, but fewer "
+            f"than {ENOUGH_VALUES} observed values at {names[thin[0]]!r}{others}. Its imputations "
+            "there are very uncertain: check them, or drop those rows.",
+            DataWarning,
+            stacklevel=2,
+        )
