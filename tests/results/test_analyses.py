@@ -123,7 +123,7 @@ def test_a_cox_models_rows_keep_their_numbers_and_gain_names(formula_engine):
 
 def test_names_that_statsmodels_made_up_add_no_column():
     fit = sm.OLS(TRIAL["y"].to_numpy(), TRIAL[["x", "dose"]].to_numpy()).fit()
-    assert list(TABLES.pool(lambda table: fit))[-1] == "fmi"
+    assert list(TABLES.pool(lambda table: fit))[-1] == "mc_error"
 
 
 def test_a_multinomial_models_outcomes_keep_their_numbers_and_gain_names():

@@ -22,13 +22,25 @@ MODELS = {
 
 @pytest.mark.parametrize("model", MODELS)
 def test_pooling_and_joint_tests_equal_those_of_mice(model):
-    pooled = TABLES.pool(MODELS[model])
+    pooled = TABLES.pool(MODELS[model]).drop(columns="mc_error")  # which mice does not report
     np.testing.assert_allclose(pooled.to_numpy().ravel(), MICE.get_group((model, "pool")), 1e-6)
     for method in ("D1", "D2"):
         for term in ("job", "x"):
             found = TABLES.test(MODELS[model], term, method=method)
             assert list(found.index) == ["statistic", "df1", "df2", "p_value", "riv"]
             np.testing.assert_allclose(found, MICE.get_group((model, f"{method} {term}")), 1e-6)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_monte_carlo_error_is_the_jackknife_error_over_imputations(model):
+    pooled = TABLES.pool(MODELS[model])
+    assert list(pooled)[-2:] == ["fmi", "mc_error"]
+    estimates = np.array([MODELS[model](table).params for table in TABLES])
+    m = len(estimates)
+    without_one = np.array([np.delete(estimates, i, axis=0).mean(0) for i in range(m)])
+    jackknife = np.sqrt((m - 1) * without_one.var(0))
+    assert (jackknife > 0).all()
+    np.testing.assert_allclose(pooled["mc_error"], jackknife, rtol=1e-10)
 
 
 def complete_table():
@@ -96,7 +108,8 @@ def test_a_mixed_models_variances_are_averaged_in_the_datas_units_and_not_tested
     pooled, own = SAME.pool(analysis), analysis(COMPLETE)
     np.testing.assert_allclose(pooled["std_error"].iloc[:2], own.bse_fe)
     assert pooled["estimate"].iloc[2] == pytest.approx(own.cov_re.iloc[0, 0])
-    assert pooled.iloc[2, 1:].isna().all()
+    assert pooled.drop(columns=["estimate", "mc_error"]).iloc[2].isna().all()
+    assert pooled["mc_error"].iloc[2] == pytest.approx(0)
     with pytest.raises(ValueError, match="variances cannot be tested"):
         SAME.test(analysis, pooled.index[2])
 
