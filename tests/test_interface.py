@@ -41,7 +41,7 @@ def check_accepts(function, released):
     now = {
         name: each
         for name, each in inspect.signature(function).parameters.items()
-        if name != "self"
+        if name != "self" and each.kind is not inspect.Parameter.VAR_KEYWORD
     }
     for position, (name, kind, *default) in enumerate(released):
         assert now[name].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
@@ -70,11 +70,12 @@ def test_the_check_notices_a_break(changed):
         check_accepts(changed, released)
 
 
-def test_released_flags_are_still_accepted(capsys):
+@pytest.mark.parametrize(("command", "key"), [("impute", "flags"), ("evaluate", "evaluate_flags")])
+def test_released_flags_are_still_accepted(command, key, capsys):
     with pytest.raises(SystemExit):
-        cli.main(["impute", "--help"])
+        cli.main([command, "--help"])
     flags = set(re.findall(r"-[-\w]+", capsys.readouterr().out))
-    assert {flag for release in RELEASES for flag in release["flags"]} <= flags
+    assert {flag for release in RELEASES for flag in release.get(key, ())} <= flags
 
 
 def test_every_public_name_is_documented():

@@ -14,6 +14,8 @@ FILES = sorted((Path(__file__).parents[1] / "saved_fits").glob("version_*/*.nc")
 
 def test_every_model_has_both_kinds_of_fit():
     assert len([path for path in FILES if path.parent.name == "version_1"]) == 4 * 2
+    later = [path for path in FILES if path.stem.startswith(("student_t", "factor"))]
+    assert len(later) == 2 * 2
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
