@@ -23,6 +23,7 @@ _BELOW_THE_SMALLEST = 10.0
 _SDS_BELOW_THE_SMALLEST = 3.0  # the same room, for a column that is modelled in logs
 
 _SHARE_NAME = re.compile(r"(?i)%|percent(?!ile)|proportion|(^|[\W_])(pct|perc|prop|share)($|[\W_])")
+_UNLIMITED_NAME = re.compile(r"(?i)change|growth|increase|predicted|price|tax")
 _FEWEST_TO_JUDGE, _TOP_CELLS = 30, 10
 # Towards its limit, a density that falls in a straight line thins out 3 times from one stretch to
 # the next. The tail of a normal that merely ends near the limit thins out about 7 times.
@@ -31,7 +32,8 @@ _MOST_THINNING = 4.0
 _CLEARLY_PAST = 1.05  # as a multiple of the whole
 _SOME_PAST = 0.01  # of a column's fills. An age or a weight may pass 100 now and then.
 _LEAST_RANGE = 0.6  # of the whole, that a column must cover to be suspected of being a share
-_MANY_STOPPED, _FEWEST_STOPPED = 0.25, 5  # of a column's fills, as a share and as a count
+_MANY_STOPPED, _FEWEST_STOPPED = 0.25, 2  # of a column's fills, as a share and as a count
+_AT_THE_LIMIT = 0.99  # of the whole. A mean of stopped draws falls just short of it.
 
 
 def positive_limit(column: Measured, smallest: float) -> float:
@@ -54,7 +56,7 @@ def is_evident_share(label: Hashable, values: Array, counts: Array) -> bool:
     whole = possible_whole(values)
     if np.isinf(whole):
         return False
-    if _SHARE_NAME.search(str(label)):
+    if _SHARE_NAME.search(str(label)) and not _UNLIMITED_NAME.search(str(label)):
         # A percentage of rare events may lie below 1, and is no proportion for that.
         return whole == WHOLES[-1] or values[-1] > _LEAST_RANGE
     if values[-1] == whole and counts[-1] > 1:
@@ -75,7 +77,7 @@ def warn_of_doubtful_limit(label: Hashable, values: Array, limit: float, fills: 
     `values` are the column's distinct observed ones, in order.
     """
     whole = possible_whole(values)
-    n_stopped = np.count_nonzero(fills > values[-1])  # a mean of stopped draws falls just short
+    n_stopped = np.count_nonzero(fills > min(values[-1], _AT_THE_LIMIT * whole))
     n_past = np.count_nonzero(fills > _CLEARLY_PAST * whole)
     is_guessed = values[-1] < limit == whole  # a value at the whole itself leaves no doubt
     if is_guessed and n_stopped >= max(_MANY_STOPPED * len(fills), _FEWEST_STOPPED):

@@ -1,13 +1,13 @@
 """What the default imputer is asked to do: a surveyed table, and what its owner said of it."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mixmodels.arrays import Data
-from mixmodels.errors import DataError, LeftOutWarning
+from mixmodels.errors import DataError, DataWarning, LeftOutWarning
 from mixmodels.imputation.reading import Wishes, modelled
 from mixmodels.imputation.structure.codes import with_codes
 from mixmodels.imputation.structure.formulas import Functions, read_formulas
@@ -19,6 +19,8 @@ from mixmodels.tables.kinds import Rules
 from mixmodels.tables.layout import Bounds, Layout
 from mixmodels.tables.options import Censoring, Columns, Orders, column_positions
 from mixmodels.tables.table import is_partitioned
+
+_MOSTLY_EMPTY = 0.8  # of a column's cells
 
 
 class Task(NamedTuple):
@@ -52,6 +54,22 @@ def _roles(
             )
         roles[option] = list(functions)
     return roles
+
+
+def _warn_of_sparse_text(layout: Layout, sample: pd.DataFrame, named: Collection[int]) -> None:
+    """Such a column may hold remarks, in which an empty cell is no gap. The user must say."""
+    for column in layout.categorical:
+        cells = sample.iloc[:, column.position]
+        is_declared = column.position in named or isinstance(cells.dtype, pd.CategoricalDtype)
+        is_text = any(isinstance(level, str) for level in column.levels)
+        if is_text and not is_declared and cells.isna().mean() > _MOSTLY_EMPTY:
+            warnings.warn(
+                f"Column {column.label!r} holds text in only {cells.notna().mean():.0%} of its "
+                "rows, and the others are filled with that text. If an empty cell means 'none', "
+                "write that in first. If it is a gap, name the column in categorical=.",
+                DataWarning,
+                stacklevel=4,
+            )
 
 
 def read_task(
@@ -97,5 +115,6 @@ def read_task(
         formulas,
         scale_categories,
     )
+    _warn_of_sparse_text(layout, dataset.sample, wishes.unordered)
     layout = layout.limited(frame, bounds, rules._replace(fenced=True))
     return Task(dataset, layout, wishes)

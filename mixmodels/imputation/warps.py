@@ -21,6 +21,7 @@ _BEYOND = np.array([0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 60])
 # ends, so they need a longer one, lest one stray value make the whole tail steep.
 _SMOOTH_SPAN = 0.7
 _SCORES_SPAN = 1.7
+_REMOTE_LATENT = -3.0  # below which a straight tail gives few enough draws to be left straight
 _CURVE_POINTS, _FURTHEST = 2048, 10.0
 
 
@@ -33,6 +34,23 @@ def _with_tail(numbers: Array, latents: Array, bound: float, span: float) -> tup
     over = np.maximum(straight - room / 2, 0)
     reach = np.minimum(straight, room / 2) + over / (1 + 2 * over / room)
     return np.append(numbers, numbers[-1] + reach), np.append(latents, latents[-1] + _BEYOND)
+
+
+def _with_positive_tail(support: Support, numbers: Array, latents: Array) -> Array:
+    """The `numbers` at the knots, with a lower tail that falls no faster than a log-normal's.
+
+    On its own scale a skewed amount has much of a normal's mass below its smallest value. A
+    straight tail would turn all that into numbers near zero, whose logarithms are gross outliers.
+    """
+    first = len(_BEYOND)  # the knot at which the tail starts
+    zero_is_remote = np.interp(support.limits[0], numbers, latents) < _REMOTE_LATENT
+    if zero_is_remote or numbers[first] <= 0:
+        return numbers
+    logs = np.log(support.values)
+    mean = np.average(logs, weights=support.counts)
+    sd = np.sqrt(np.average((logs - mean) ** 2, weights=support.counts))
+    log_normal = numbers[first] * np.exp(sd * (latents[:first] - latents[first]))
+    return np.append(np.maximum(numbers[:first], log_normal), numbers[first:])
 
 
 def _smooth_knots(support: Support, scores: Array, may_bend: bool) -> tuple[Array, Array]:
@@ -150,6 +168,8 @@ class Warp:
         numbers, latents = _with_tail(
             -numbers[::-1], -latents[::-1], np.inf if support.closed[1] else upper, span
         )
+        if support.limits[0] > support.column.bounds[0] and not support.closed[0]:
+            numbers = _with_positive_tail(support, numbers, latents)
         return cls(support, numbers, latents, style == PLAIN and not support.is_flag)
 
     @property

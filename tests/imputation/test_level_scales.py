@@ -153,3 +153,12 @@ def test_ordinary_relations_keep_one_scale():
 @pytest.mark.parametrize("name", NAMES)
 def test_the_field_tables_keep_one_scale(name):
     assert not scaled_columns(trial(name, 0)[1])
+
+
+def test_a_measure_of_zeros_and_ones_has_a_scale_of_its_own():
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.integers(0, 2, 150), rng.lognormal(10, 0.6, 150), rng.lognormal(9, 0.4, 150)]
+    truth = pd.DataFrame({"measure": np.repeat(["works", "income", "rent"], 150), "value": values})
+    drawn = mm.impute_multiple(holed(truth), m=1, random_seed=0)[0]
+    assert drawn["value"][:150].isin([0, 1]).all()
+    assert drawn["value"][150:].min() > 100

@@ -90,6 +90,15 @@ def test_a_positive_amount_is_never_filled_with_zero(decimals):
         assert filled["copper"].min() >= table["copper"].min() / 10
 
 
+def test_the_logarithms_of_a_skewed_amounts_draws_are_no_gross_outliers():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame({"x": rng.normal(size=400), "enzyme": rng.lognormal(7, 0.9, 400).round()})
+    table = mm.ampute(truth, 0.4, columns=["enzyme"], random_seed=0)
+    drawn = pd.concat(list(mm.impute_multiple(table, m=9, random_seed=0)))
+    # Of the 1,440 draws, the third that is made on the plain scale would put about 2% there.
+    assert (drawn["enzyme"] < table["enzyme"].min() / 2).sum() < 0.01 * 1440
+
+
 def test_a_stated_bound_of_zero_allows_it():
     rng = np.random.default_rng(0)
     x = rng.normal(size=600)
@@ -136,6 +145,13 @@ def test_a_name_or_the_other_columns_can_show_a_percentage(name, n_evident):
     assert max(filled[name].max() for filled in lifted) > 100
 
 
+def test_the_price_of_a_share_is_no_percentage():
+    table = shares(100, n_columns=0)
+    table["share_price"] = rising_past_a_hundred(table["wealth"], 90)
+    with pytest.warns(mm.DataWarning, match="some of its fills are higher"):
+        assert mm.impute_multiple(table, m=1, random_seed=0)[0]["share_price"].max() > 105
+
+
 def test_fills_past_a_whole_that_is_not_evident_get_a_warning():
     table = shares(100, n_columns=0)
     table["y"] = rising_past_a_hundred(table["wealth"], 90)
@@ -159,6 +175,14 @@ def test_remarks_are_not_copied_into_other_rows(remarks, dtype):
         filled = mm.impute(table, random_seed=0)
     pd.testing.assert_series_equal(filled["remark"], table["remark"])
     assert filled["Ozone"].notna().all()
+
+
+def test_repeated_remarks_in_a_mostly_empty_column_get_a_warning():
+    table = mm.datasets.load("airquality")[["Ozone", "Wind"]]
+    table["remark"] = pd.Series(["haemolysed", "refused"] * 6)
+    with pytest.warns(mm.DataWarning, match="'remark' holds text in only 8% of its rows"):
+        mm.impute(table, random_seed=0)
+    assert mm.impute(table, categorical="remark", random_seed=0)["remark"].notna().all()
 
 
 def test_text_that_nearly_every_row_has_is_still_a_constant():

@@ -55,8 +55,15 @@ class LevelSummary(NamedTuple):
         # Distinct values give a spread even to a level that is mostly zeros.
         distinct = cells[cells["code"].isin(counts.index)].drop_duplicates()
         by_level = distinct.groupby("code")["number"]
-        ends = (by_level.quantile(share).to_numpy() for share in (*_SPREAD, 0.0, 1.0))
-        return cls(counts.index.to_numpy(), counts.to_numpy(), *ends)
+        # The ends are values that occur, so that even a level of 0 and 1 has cells within them.
+        return cls(
+            counts.index.to_numpy(),
+            counts.to_numpy(),
+            by_level.quantile(_SPREAD[0], interpolation="lower").to_numpy(),
+            by_level.quantile(_SPREAD[1], interpolation="higher").to_numpy(),
+            by_level.min().to_numpy(),
+            by_level.max().to_numpy(),
+        )
 
 
 def _narrowness(low: Array, high: Array) -> Array:
