@@ -22,4 +22,5 @@ class FrameOrArray(Protocol):
 # Rows in a list, or columns in a dict. They come back as an array or a DataFrame.
 Records = Sequence[Any] | Mapping[Any, Any]
 Data = FrameOrArray | Records
+# For a function that returns a table of the type that it was given.
 SameType = TypeVar("SameType", bound=FrameOrArray, default=Any)

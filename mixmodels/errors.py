@@ -17,8 +17,10 @@ class DataError(ValueError):
 
 
 class NumericalError(DataError):
-    """A number overflowed or a factorisation failed. EM tells this from other errors, and tries
-    its other starts."""
+    """A number overflowed or a factorisation failed.
+
+    EM catches this error alone, and goes on to its other starts.
+    """
 
 
 class DataWarning(UserWarning):
@@ -34,7 +36,7 @@ class DataWarning(UserWarning):
 
 
 class LeftOutWarning(DataWarning):
-    """A column is not modelled. The command hides these, since its account lists such columns."""
+    """A column is not modelled. The command hides these, since its report lists such columns."""
 
 
 class FitWarning(UserWarning):
@@ -51,6 +53,7 @@ class FitWarning(UserWarning):
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return the argument `name` as an int. Refuse all but whole numbers from `least` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

@@ -14,6 +14,7 @@ from mixmodels.tables.table import Table
 
 
 def _chances(frame: pd.DataFrame, rate: Any, positions: list[int]) -> Array:
+    """The probability of hiding each cell (rows, chosen columns), from any form of `rate`."""
     labels = frame.columns[positions]
     if isinstance(rate, pd.DataFrame) and not rate.columns.equals(labels):
         rate = rate.reindex(columns=labels, fill_value=0.0)
@@ -21,7 +22,8 @@ def _chances(frame: pd.DataFrame, rate: Any, positions: list[int]) -> Array:
         rate = [[rate.get(label, 0.0) for label in labels]]
     try:
         chances = np.asarray(rate, float)
-        chances = chances[:, None] if chances.ndim == 1 else chances
+        if chances.ndim == 1:  # one for each row
+            chances = chances[:, None]
         if ((chances >= 0) & (chances <= 1)).all():
             return np.broadcast_to(chances, (len(frame), len(labels)))
     except (TypeError, ValueError):
@@ -32,25 +34,41 @@ def _chances(frame: pd.DataFrame, rate: Any, positions: list[int]) -> Array:
     )
 
 
+def _spare_one_cell(
+    hidden: Array, frame: pd.DataFrame, numeric: list[int], rng: np.random.Generator
+) -> None:
+    """Change `hidden` so that no row loses all its observed numeric cells."""
+    is_observed = frame.iloc[:, numeric].notna().to_numpy()
+    is_left = is_observed & ~hidden[:, numeric]
+    emptied_rows = np.flatnonzero(~is_left.any(1))
+    # An observed cell scores over 1 and a missing one under 1, so a random observed cell wins.
+    scores = rng.random((len(emptied_rows), len(numeric))) + is_observed[emptied_rows]
+    spared_columns = np.array(numeric)[scores.argmax(1)]
+    hidden[emptied_rows, spared_columns] = False
+
+
 def _masked(column: pd.Series, hidden: Array) -> pd.Series:
-    if column.dtype.kind in "iu" and (np.abs(as_numbers(column)) >= EXACT_INTEGERS).any():
-        column = column.convert_dtypes() if hidden.any() else column  # floats would lose digits
+    is_integer = column.dtype.kind in "iu"
+    if is_integer and hidden.any() and (np.abs(as_numbers(column)) >= EXACT_INTEGERS).any():
+        column = column.convert_dtypes()  # to nullable integers, since floats would lose digits
     return column.mask(hidden)
 
 
-def _without(table: Table, hidden: Array) -> Any:
+def _with_gaps(table: Table, hidden: Array) -> Any:
+    """A copy of the user's table, in which the `hidden` cells are missing."""
+
+    def mask_polars(position: int, column: Any) -> Any:
+        rows = np.flatnonzero(hidden[:, position])
+        return column.scatter(rows, None) if len(rows) else column
+
     if table.kind == "polars":
-        return table.map_polars(
-            lambda j, column: (
-                column.scatter(np.flatnonzero(hidden[:, j]), None) if hidden[:, j].any() else column
-            )
-        )
+        return table.map_polars(mask_polars)
     if isinstance(table.original, np.ma.MaskedArray):
         return np.ma.masked_where(hidden.reshape(table.original.shape), table.original)
     if table.kind in ("pandas", "series"):
         frame = table.frame.copy()
-        for j in np.flatnonzero(hidden.any(0)):
-            frame.isetitem(j, _masked(frame.iloc[:, j], hidden[:, j]))
+        for position in np.flatnonzero(hidden.any(0)):
+            frame.isetitem(position, _masked(frame.iloc[:, position], hidden[:, position]))
         return table.as_pandas_original(frame)
     array = table.frame.mask(hidden).to_numpy(copy=True).reshape(table.original.shape)
     return array if table.kind == "array" else table.original.copy(data=array)
@@ -91,13 +109,20 @@ def ampute(
     >>> holed.columns[holed.isna().any()].tolist()
     ['petal_width']
     """
-    table, rng = Table.of(data), np.random.default_rng(random_seed)
-    if rng is not random_seed:  # data simulated from the same seed must not decide their own holes
-        rng = np.random.default_rng(rng.integers(2**63, size=4))
+    table = Table.of(data)
     frame = table.frame
-    rate = rate(table.original) if callable(rate) else rate
-    columns = list(rate) if columns is None and isinstance(rate, Mapping) else columns
-    numeric = [j for j, (_, column) in enumerate(frame.items()) if holds_numbers(column)]
+    rng = np.random.default_rng(random_seed)
+    if rng is not random_seed:
+        # The data may have been simulated from the same seed. Start another stream, so that the
+        # gaps do not depend on the values.
+        rng = np.random.default_rng(rng.integers(2**63, size=4))
+    if callable(rate):
+        rate = rate(table.original)
+    if columns is None and isinstance(rate, Mapping):
+        columns = list(rate)
+    numeric = [
+        position for position, (_, column) in enumerate(frame.items()) if holds_numbers(column)
+    ]
     positions = numeric if columns is None else column_positions(frame, columns, "columns=")
     if not positions:
         raise DataError("The table has no numeric column. Name the ones to hide in columns=.")
@@ -105,8 +130,5 @@ def ampute(
     uniform = rng.random((len(frame), 1 if together else len(positions)))
     hidden[:, positions] = uniform < _chances(frame, rate, positions)
     if not together and len(numeric) > 1:
-        present = frame.iloc[:, numeric].notna().to_numpy()
-        emptied = np.flatnonzero(~(present & ~hidden[:, numeric]).any(1))
-        kept = (rng.random((len(emptied), len(numeric))) + present[emptied]).argmax(1)
-        hidden[emptied, np.array(numeric)[kept]] = False
-    return _without(table, hidden)
+        _spare_one_cell(hidden, frame, numeric, rng)
+    return _with_gaps(table, hidden)

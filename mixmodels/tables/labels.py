@@ -15,7 +15,8 @@ def keyed(labels: Iterable[Hashable]) -> list[tuple[Hashable, int]]:
     seen: Counter[Hashable] = Counter()
     keys = []
     for label in labels:
-        label = None if pd.isna(label) is True else label  # NaN equals no NaN
+        if pd.isna(label) is True:
+            label = None  # NaN does not equal itself, so it could not be matched.
         keys.append((label, seen[label]))
         seen[label] += 1
     return keys
@@ -24,9 +25,11 @@ def keyed(labels: Iterable[Hashable]) -> list[tuple[Hashable, int]]:
 def plain_labels(labels: Iterable[Hashable]) -> list[Any]:
     """Labels that xarray and NetCDF can index by: unique, and all text or all integers."""
     labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
-    if len(set(labels)) == len(labels) and {type(label) for label in labels} in ({int}, {str}):
+    types = {type(label) for label in labels}
+    if len(set(labels)) == len(labels) and types in ({int}, {str}):
         return labels
     names = [str(label) for label in labels]
+    # A second "x" becomes "x.1". That name may be taken too, so repeat until all differ.
     while len(set(names)) < len(names):
         names = [f"{name}.{earlier}" if earlier else str(name) for name, earlier in keyed(names)]
     return names
@@ -37,5 +40,5 @@ def row_labels(frame: pd.DataFrame) -> Array:
     index = frame.index
     if index.is_unique and index.inferred_type == "string" and not index.hasnans:
         return index.to_numpy(object)
-    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuM"
-    return index.to_numpy() if plain and index.is_unique else np.arange(len(index))
+    is_integer_or_time = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuM"
+    return index.to_numpy() if is_integer_or_time and index.is_unique else np.arange(len(index))

@@ -25,21 +25,28 @@ def partitions_of(data: Any) -> list[Any]:
 
 
 def _excerpts(partition: Any, sampled: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A partition's `sampled` rows, and its witness rows."""
     frame = Table.of(partition).frame
     return frame.iloc[sampled], frame.iloc[witness_rows(frame, sampled)]
 
 
 def gather(data: Any) -> tuple[int, pd.DataFrame, pd.DataFrame]:
-    """The number of rows, the sample that a table in memory would use, and that with witnesses."""
+    """Read what is needed to survey a Dask table.
+
+    Returns the number of rows, the sample that the same table in memory would use, and that
+    sample together with the rows that show what it misses (see `witness_rows`).
+    """
     partitions = partitions_of(data)
-    firsts = np.cumsum([0, *dask.compute(*map(dask.delayed(len), partitions))]).tolist()
-    sampled = sampled_rows(firsts[-1])
-    pieces = np.split(sampled, sampled.searchsorted(firsts[1:-1]))
+    lengths = dask.compute(*map(dask.delayed(len), partitions))
+    *starts, n_rows = np.cumsum([0, *lengths]).tolist()
+    sampled = sampled_rows(n_rows)
+    sampled_by_partition = np.split(sampled, sampled.searchsorted(starts[1:]))
     tasks = [
-        dask.delayed(_excerpts)(part, pieces[i] - firsts[i]) for i, part in enumerate(partitions)
+        dask.delayed(_excerpts)(partition, rows - start)
+        for partition, rows, start in zip(partitions, sampled_by_partition, starts, strict=True)
     ]
     samples, witnesses = zip(*dask.compute(*tasks), strict=True)
-    return firsts[-1], pd.concat(samples), pd.concat([*samples, *witnesses])
+    return n_rows, pd.concat(samples), pd.concat([*samples, *witnesses])
 
 
 def _on_frame(function: Callable[[Table, int], Any], number: int, partition: Any) -> Any:
@@ -74,6 +81,7 @@ def map_lazily(data: Any, function: Callable[[Table, int], Any]) -> Any:
     if hasattr(data, "map_partitions"):
         return _map_frame(data, function)
     data = _by_rows(data)
+    # The answer for no rows shows Dask the shape and dtype of the others.
     meta = function(Table.of(np.empty((0, *data.shape[1:]), data.dtype)), 0)
     return data.map_blocks(
         partial(_on_block, function),

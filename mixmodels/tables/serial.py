@@ -1,10 +1,10 @@
 """A table as JSON and byte arrays, with every dtype and label kept, and no pickle."""
 
 import datetime
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import numpy as np
@@ -16,44 +16,59 @@ from mixmodels.errors import DataError
 from mixmodels.tables.table import Table
 
 
-def _timedelta_parts(value: datetime.timedelta) -> list[int]:
+class _TaggedType(NamedTuple):
+    """A type that JSON lacks. Its values are saved as {tag: write(value)}."""
+
+    python_type: type
+    tag: str
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _timedelta_to_parts(value: datetime.timedelta) -> list[int]:
     return [value.days, value.seconds, value.microseconds]
 
 
-# Each type that JSON lacks: its tag, its plain form, and the way back. Subclasses come first.
-_TEXT_TYPES: list[tuple[Any, str, Any, Any]] = [
-    (pd.Timestamp, "timestamp", pd.Timestamp.isoformat, pd.Timestamp),
-    (pd.Timedelta, "duration", pd.Timedelta.isoformat, pd.Timedelta),
-    (datetime.datetime, "datetime", str, datetime.datetime.fromisoformat),
-    (datetime.date, "date", str, datetime.date.fromisoformat),
-    (datetime.time, "time", str, datetime.time.fromisoformat),
-    (datetime.timedelta, "timedelta", _timedelta_parts, lambda parts: datetime.timedelta(*parts)),
-    (complex, "complex", str, complex),
-    (Decimal, "decimal", str, Decimal),
-    (UUID, "uuid", str, UUID),
-    (bytes, "bytes", bytes.hex, bytes.fromhex),
+def _timedelta_from_parts(parts: list[int]) -> datetime.timedelta:
+    return datetime.timedelta(*parts)
+
+
+# The first match is used, so a subclass comes before its base.
+_TAGGED_TYPES = [
+    _TaggedType(pd.Timestamp, "timestamp", pd.Timestamp.isoformat, pd.Timestamp),
+    _TaggedType(pd.Timedelta, "duration", pd.Timedelta.isoformat, pd.Timedelta),
+    _TaggedType(datetime.datetime, "datetime", str, datetime.datetime.fromisoformat),
+    _TaggedType(datetime.date, "date", str, datetime.date.fromisoformat),
+    _TaggedType(datetime.time, "time", str, datetime.time.fromisoformat),
+    _TaggedType(datetime.timedelta, "timedelta", _timedelta_to_parts, _timedelta_from_parts),
+    _TaggedType(complex, "complex", str, complex),
+    _TaggedType(Decimal, "decimal", str, Decimal),
+    _TaggedType(UUID, "uuid", str, UUID),
+    _TaggedType(bytes, "bytes", bytes.hex, bytes.fromhex),
 ]
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
-_READERS = {tag: read for _, tag, _, read in _TEXT_TYPES}
+_READERS = {tagged.tag: tagged.read for tagged in _TAGGED_TYPES}
 _READERS |= {"tuple": tuple, "dict": dict, "missing": _MISSING.get}
 
 
 def to_plain(value: Any) -> Any:
     """A cell or a label as something that JSON holds."""
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, list | np.ndarray):
-        return [to_plain(each) for each in value]
-    if isinstance(value, tuple | dict):
-        items = list(value.items()) if isinstance(value, dict) else list(value)
-        return {"dict" if isinstance(value, dict) else "tuple": to_plain(items)}
+        return [to_plain(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": to_plain(list(value))}
+    if isinstance(value, dict):
+        return {"dict": to_plain(list(value.items()))}
     for name, marker in _MISSING.items():
         if value is marker:
             return {"missing": name}
-    for kind, tag, write, _ in _TEXT_TYPES:
-        if isinstance(value, kind):
-            return {tag: write(value)}
+    for tagged in _TAGGED_TYPES:
+        if isinstance(value, tagged.python_type):
+            return {tagged.tag: tagged.write(value)}
     raise DataError(
         f"A value of type {type(value).__name__} cannot be saved. Convert it to text, and refit."
     )
@@ -69,8 +84,9 @@ def _plain_attributes(attributes: Mapping[Hashable, Any]) -> Any:
 
 
 def from_plain(value: Any) -> Any:
+    """The inverse of `to_plain`."""
     if isinstance(value, list):
-        return [from_plain(each) for each in value]
+        return [from_plain(item) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
@@ -78,7 +94,11 @@ def from_plain(value: Any) -> Any:
 
 
 class Packer:
-    """Descriptions go to JSON, and point into `blobs` for the bulk, which is in Arrow's format."""
+    """Turns tables and their parts into descriptions that JSON holds, and back.
+
+    Most cells go into `blobs`, as bytes in Arrow's format, and a description gives their number
+    in that list. Each `pack_` method has an `unpack_` method as its inverse.
+    """
 
     def __init__(self, blobs: list[Array]) -> None:
         self.blobs = blobs
@@ -94,6 +114,7 @@ class Packer:
         return pa.ipc.open_stream(self.blobs[number].tobytes()).read_all()
 
     def pack_values(self, values: pd.Series | pd.Index) -> dict[str, Any]:
+        """Describe a column. The keys of the description say which form it was saved in."""
         dtype = values.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             codes = self.pack_values(pd.Series(pd.Categorical(values).codes))
@@ -112,12 +133,13 @@ class Packer:
                 table = pa.table({"values": pa.array(values.array)})
                 return {"arrow_backed": self._pack_arrow(table)}
             if pd.api.types.is_object_dtype(dtype) or dtype.kind == "c":
-                return {"objects": [to_plain(each) for each in values], "dtype": str(dtype)}
+                return {"objects": [to_plain(cell) for cell in values], "dtype": str(dtype)}
             frame = pd.DataFrame({"values": values.array})
             packed = {"arrow": self._pack_arrow(pa.Table.from_pandas(frame, preserve_index=False))}
         except (pa.ArrowException, DataError) as error:
             raise DataError(f"In {values.name!r}, of dtype {dtype}: {error}") from error
-        if isinstance(dtype, pd.StringDtype):  # Arrow does not record which of four kinds it is
+        if isinstance(dtype, pd.StringDtype):
+            # Arrow records neither how pandas stored the text nor how it marked the gaps.
             return packed | {"storage": dtype.storage, "na_value": to_plain(dtype.na_value)}
         return packed
 
@@ -162,11 +184,9 @@ class Packer:
         if len(levels) > 1:
             return pd.MultiIndex.from_arrays(levels, names=names)
         index = pd.Index(levels[0], dtype=levels[0].dtype, name=names[0], tupleize_cols=False)
-        return (
-            type(index)(index, freq=packed["freq"])
-            if packed["freq"] and index.dtype.kind in "mM"
-            else index
-        )
+        if packed["freq"] and index.dtype.kind in "mM":
+            return type(index)(index, freq=packed["freq"])
+        return index
 
     def _pack_coordinate(self, coordinate: Any) -> dict[str, Any]:
         return {
@@ -178,7 +198,8 @@ class Packer:
         }
 
     def _pack_xarray(self, array: Any) -> dict[str, Any]:
-        others = (each for name, each in array.coords.items() if name not in array.xindexes)
+        """What a DataArray has beyond its cells and the labels of its rows and columns."""
+        others = [coord for name, coord in array.coords.items() if name not in array.xindexes]
         return {
             "dims": to_plain(list(array.dims)),
             "labelled": [dim in array.xindexes for dim in array.dims],
@@ -195,40 +216,42 @@ class Packer:
                 array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(axis, dim))
             elif labelled:
                 array.coords[dim] = dim, axis
-        for each in packed["coords"]:
-            name, dims, attrs = (from_plain(each[key]) for key in ("name", "dims", "attrs"))
-            values = self.unpack_values(each["values"]).to_numpy().reshape(each["shape"])
-            array.coords[name] = dims, values, attrs
+        for coord in packed["coords"]:
+            name = from_plain(coord["name"])
+            values = self.unpack_values(coord["values"]).to_numpy().reshape(coord["shape"])
+            array.coords[name] = from_plain(coord["dims"]), values, from_plain(coord["attrs"])
         return array
 
     def pack_table(self, table: Table) -> dict[str, Any]:
-        frame, original = table.frame, table.original
+        """Describe the user's original table, so that it comes back in the same type."""
+        original = table.original
         packed: dict[str, Any] = {"kind": table.kind, "shape": original.shape}
         if table.kind == "polars":
-            whole = original if len(original.shape) == 2 else original.to_frame()
-            return packed | {"arrow": self._pack_arrow(whole.to_arrow())}
+            polars_frame = original if len(original.shape) == 2 else original.to_frame()
+            return packed | {"arrow": self._pack_arrow(polars_frame.to_arrow())}
+        frame = table.frame
         if table.kind in ("pandas", "series"):
             frame = pd.DataFrame(original)  # with any Arrow views, which `table.frame` replaces
-        packed |= {
-            "index": self.pack_index(frame.index),
-            "labels": self.pack_index(frame.columns),
-            "columns": [self.pack_values(column) for _, column in frame.items()],
-        }
+        packed["index"] = self.pack_index(frame.index)
+        packed["labels"] = self.pack_index(frame.columns)
+        packed["columns"] = [self.pack_values(column) for _, column in frame.items()]
         if table.kind != "array":
             packed["attrs"] = _plain_attributes(original.attrs)
         if table.kind in ("series", "xarray"):
             packed["name"] = to_plain(original.name)
         if table.kind in ("array", "xarray"):
-            masked = isinstance(original, np.ma.MaskedArray)
-            packed |= {"dtype": original.dtype.str, "masked": masked}
-        return packed | self._pack_xarray(original) if table.kind == "xarray" else packed
+            packed["dtype"] = original.dtype.str
+            packed["masked"] = isinstance(original, np.ma.MaskedArray)
+        if table.kind == "xarray":
+            packed |= self._pack_xarray(original)
+        return packed
 
     def _unpack_original(self, packed: dict[str, Any]) -> Any:
         if packed["kind"] == "polars":
             import polars
 
-            whole = polars.DataFrame(self._unpack_arrow(packed["arrow"]))
-            return whole if len(packed["shape"]) == 2 else whole.to_series()
+            polars_frame = polars.DataFrame(self._unpack_arrow(packed["arrow"]))
+            return polars_frame if len(packed["shape"]) == 2 else polars_frame.to_series()
         frame = pd.concat(map(self.unpack_values, packed["columns"]), axis=1)
         frame.index = self.unpack_index(packed["index"])
         frame.columns = self.unpack_index(packed["labels"])
@@ -241,9 +264,9 @@ class Packer:
             gaps = pd.isna(cells)
             return np.ma.masked_array(np.where(gaps, 0, cells).astype(packed["dtype"]), gaps)
         cells = cells.astype(packed["dtype"])
-        return (
-            cells if packed["kind"] == "array" else self._unpack_xarray(packed, cells, frame.axes)
-        )
+        if packed["kind"] == "array":
+            return cells
+        return self._unpack_xarray(packed, cells, frame.axes)
 
     def unpack_table(self, packed: dict[str, Any]) -> Table:
         original = self._unpack_original(packed)

@@ -12,7 +12,7 @@ from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.tables.arrow_views import frame_without_views, with_views_of
 from mixmodels.tables.detection import EXACT_INTEGERS
-from mixmodels.tables.dtypes import fill_polars_series, fill_series, nearest_in
+from mixmodels.tables.dtypes import fill_polars_series, fill_series, is_128_bit_integer, nearest_in
 
 # By column position: the rows to fill, and their values.
 Fills = Mapping[int, tuple[Array, Array]]
@@ -33,12 +33,11 @@ def _array_frame(array: Array) -> pd.DataFrame:
             f"The data has {array.ndim} dimensions. Give a table of rows by columns, or one column."
         )
     if isinstance(array, np.ma.MaskedArray):
-        numbers = array.dtype.kind in "fiu"
-        array = np.where(
-            np.ma.getmaskarray(array),
-            np.nan if numbers else np.array(None),
-            array.data.astype(np.float64 if numbers else object),
-        )
+        is_masked = np.ma.getmaskarray(array)
+        if array.dtype.kind in "fiu":
+            array = np.where(is_masked, np.nan, array.data.astype(np.float64))
+        else:
+            array = np.where(is_masked, np.array(None), array.data.astype(object))
     return pd.DataFrame(array[:, None] if array.ndim == 1 else array, copy=False)
 
 
@@ -46,10 +45,10 @@ def _as_array(data: Any) -> Array:
     if isinstance(data, np.ma.MaskedArray):
         return data
     array = np.asarray(data)
-    # One word among the rows would turn all their numbers into text.
-    return (
-        np.array(data, object) if isinstance(data, Sequence) and array.dtype.kind == "U" else array
-    )
+    if isinstance(data, Sequence) and array.dtype.kind == "U":
+        # One word among the rows has turned all their numbers into text, so keep them as objects.
+        return np.array(data, object)
+    return array
 
 
 def _has_fields(data: Any) -> bool:
@@ -60,15 +59,50 @@ def _has_fields(data: Any) -> bool:
     return isinstance(first, Mapping)
 
 
+def _as_frame_or_array(data: Any) -> pd.DataFrame | Array:
+    """Convert records, lists and anything that NumPy accepts. Refuse what is not a table."""
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise DataError(f"{data!r} is not a table. To read a file, use mm.read_table(path).")
+    if is_partitioned(data):
+        raise DataError("A Dask table does not fit here. Use mm.specify(data, ...) for it.")
+    if not isinstance(data, Mapping | Sequence) and not hasattr(data, "__array__"):
+        raise DataError(
+            f"A {type(data).__name__} is not a table. Give a pandas or Polars DataFrame, "
+            "a dense NumPy array or an xarray DataArray."
+        )
+    try:
+        return pd.DataFrame(data) if _has_fields(data) else _as_array(data)
+    except ValueError as error:
+        raise DataError(
+            "The rows or the columns differ in length. Mark missing cells with NaN."
+        ) from error
+
+
 def _polars_frame(data: Any) -> pd.DataFrame:
-    # Arrow has no integers of 128 bits.
-    wide = [column for column in data if str(column.dtype).endswith("Int128")]
-    frame = data.with_columns(column.cast(float) for column in wide).to_pandas()
+    """A Polars frame in pandas, with Python integers where floats would lose digits."""
+    # The conversion goes through Arrow, which has no integers of 128 bits.
+    too_wide = [column for column in data if is_128_bit_integer(column.dtype)]
+    frame = data.with_columns(column.cast(float) for column in too_wide).to_pandas()
     for column in data:
-        rounded = column.dtype.is_integer() and frame[column.name].dtype.kind == "f"
-        if rounded and frame[column.name].abs().max() >= EXACT_INTEGERS:
+        became_float = column.dtype.is_integer() and frame[column.name].dtype.kind == "f"
+        if became_float and frame[column.name].abs().max() >= EXACT_INTEGERS:
             frame[column.name] = pd.Series(column.to_list(), dtype=object)
     return frame
+
+
+def _xarray_frame(data: Any) -> pd.DataFrame:
+    frame = _array_frame(data.to_numpy())
+    frame.index = data.get_index(data.dims[0])
+    frame.columns = data.get_index(data.dims[1]) if data.ndim == 2 else [data.name or 0]
+    return frame
+
+
+def _filled_array(original: Array, fills: Fills) -> Array:
+    array = original.copy()
+    cells = array[:, None] if array.ndim == 1 else array  # a view, so that `array` changes too
+    for position, (rows, values) in fills.items():
+        cells[rows, position] = nearest_in(array.dtype, values)
+    return array
 
 
 @dataclass(frozen=True)
@@ -77,7 +111,7 @@ class Table:
 
     frame: pd.DataFrame
     original: Any
-    kind: str
+    kind: str  # "pandas", "series", "polars", "xarray" or "array"
 
     @classmethod
     def of(cls, data: Any, *, copy: bool = False) -> "Table":
@@ -93,25 +127,8 @@ class Table:
             return cls(_polars_frame(data.to_frame()), data.clone(), "polars")
         if _is_instance(data, "xarray", "DataArray"):
             data = data.copy() if copy else data
-            frame = _array_frame(data.to_numpy())
-            frame.index = data.get_index(data.dims[0])
-            frame.columns = data.get_index(data.dims[1]) if data.ndim == 2 else [data.name or 0]
-            return cls(frame, data, "xarray")
-        if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
-            raise DataError(f"{data!r} is not a table. To read a file, use mm.read_table(path).")
-        if is_partitioned(data):
-            raise DataError("A Dask table does not fit here. Use mm.specify(data, ...) for it.")
-        if not isinstance(data, Mapping | Sequence) and not hasattr(data, "__array__"):
-            raise DataError(
-                f"A {type(data).__name__} is not a table. Give a pandas or Polars DataFrame, "
-                "a dense NumPy array or an xarray DataArray."
-            )
-        try:
-            data = pd.DataFrame(data) if _has_fields(data) else _as_array(data)
-        except ValueError as error:
-            raise DataError(
-                "The rows or the columns differ in length. Mark missing cells with NaN."
-            ) from error
+            return cls(_xarray_frame(data), data, "xarray")
+        data = _as_frame_or_array(data)
         if isinstance(data, pd.DataFrame):
             return cls.of(data, copy=copy)
         data = data.copy() if copy else data
@@ -124,20 +141,22 @@ class Table:
     def fill(self, fills: Fills) -> Any:
         """A copy of the original with some cells set. No other cell is converted or rewritten."""
         if self.kind == "polars":
-            return self.map_polars(
-                lambda j, column: fill_polars_series(column, *fills[j]) if j in fills else column
-            )
-        if self.kind in ("array", "xarray"):
-            array = (self.original if self.kind == "array" else self.original.to_numpy()).copy()
-            cells = array[:, None] if array.ndim == 1 else array
-            for position, (rows, values) in fills.items():
-                cells[rows, position] = nearest_in(array.dtype, values)
-            return array if self.kind == "array" else self.original.copy(data=array)
+            return self._filled_polars(fills)
+        if self.kind == "array":
+            return _filled_array(self.original, fills)
+        if self.kind == "xarray":
+            return self.original.copy(data=_filled_array(self.original.to_numpy(), fills))
         frame = self.frame.copy(deep=False)  # each column is copied once, below
         for position, (_, column) in enumerate(self.frame.items()):
             filled = fill_series(column, *fills[position]) if position in fills else column.copy()
             frame.isetitem(position, filled)
         return self.as_pandas_original(frame)
+
+    def _filled_polars(self, fills: Fills) -> Any:
+        def fill_column(position: int, column: Any) -> Any:
+            return fill_polars_series(column, *fills[position]) if position in fills else column
+
+        return self.map_polars(fill_column)
 
     def as_pandas_original(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
         """A changed copy of `self.frame`, in the form of the original DataFrame or Series."""
@@ -149,7 +168,10 @@ class Table:
         """The Polars original, with each column replaced by `change(position, column)`."""
         if len(self.original.shape) == 1:
             return change(0, self.original.clone())
-        return type(self.original)([change(*each) for each in enumerate(self.original.clone())])
+        columns = [
+            change(position, column) for position, column in enumerate(self.original.clone())
+        ]
+        return type(self.original)(columns)
 
     def per_row(self, values: Any, columns: Sequence[Hashable] | pd.Index | None = None) -> Any:
         """One answer for each row: labelled if the table has names, else a plain array."""
