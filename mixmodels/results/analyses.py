@@ -14,21 +14,26 @@ from mixmodels.results.complete_df import complete_df
 from mixmodels.results.p_values import refuse_test_result
 from mixmodels.results.terms import Design, design_of
 
+# The relative difference that rounding may leave between `bse` squared and `cov_params`.
+_VARIANCE_TOLERANCE = 1e-6
+
 
 @dataclass(frozen=True)
 class Analysis:
+    """What the analysis of one completed table gave."""
+
     estimates: pd.Series
     covariance: Array  # NaN where it is not known
-    names: Sequence[Hashable]  # of each estimate's column, even if it is labelled by position
-    df: Array | None = None  # for each estimate, that complete data would give
+    names: Sequence[Hashable]  # each estimate's column, even if `estimates` only numbers it
+    df: Array | None = None  # each estimate's degrees of freedom, if no cell were missing
     design: Design = field(default_factory=dict)
-    # Columns for the pooled table, which name what the estimates' labels only number.
+    # Further columns for the pooled table, with the names of terms or outcomes that are numbered.
     name_columns: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
     converged: bool = True
 
 
 def _flat(values: Any) -> pd.Series:
-    """A table has a column of terms for each outcome."""
+    """The values as a Series. A table, with a column for each outcome, is read column by column."""
     if np.ndim(values) != 2:
         return values if isinstance(values, pd.Series) else pd.Series(np.atleast_1d(values))
     table = pd.DataFrame(values)
@@ -37,18 +42,22 @@ def _flat(values: Any) -> pd.Series:
 
 
 def _term_labels(estimates: pd.Series) -> list[Hashable]:
+    """Each estimate's label, without its outcome."""
     return [label[-1] if isinstance(label, tuple) else label for label in estimates.index]
 
 
 def _from_variances(variances: Array) -> Array:
+    """A covariance matrix of which only the diagonal is known."""
     return np.where(np.eye(len(variances), dtype=bool), variances, np.nan)
+
+
+def _is_unnamed(labels: pd.Index) -> bool:
+    return labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _places(labels: pd.Index, terms: pd.Index) -> Any:
     """Where each term stands among `labels`: by name if both have names, and else by position."""
-    if labels.equals(terms) or any(
-        each.equals(pd.RangeIndex(len(each))) for each in (labels, terms)
-    ):
+    if labels.equals(terms) or _is_unnamed(labels) or _is_unnamed(terms):
         is_shuffled = labels.is_unique and set(labels) == set(terms)
         return labels.get_indexer(terms) if is_shuffled else slice(None)
     if not labels.is_unique or not terms.isin(labels).all():
@@ -64,26 +73,33 @@ def _read_pair(estimates: Any, variances: Any) -> Analysis:
         variances = _flat(variances)
     estimates = _flat(estimates)
     if isinstance(variances, pd.Series | pd.DataFrame):
-        variances = variances.iloc[tuple(_places(axis, estimates.index) for axis in variances.axes)]
+        order_by_axis = tuple(_places(axis, estimates.index) for axis in variances.axes)
+        variances = variances.iloc[order_by_axis]
     variances = np.atleast_1d(np.asarray(variances, float))
     covariance = _from_variances(variances) if variances.ndim == 1 else variances
-    if covariance.shape != (len(estimates),) * 2 or (covariance.diagonal() < 0).any():
+    n_estimates = len(estimates)
+    if covariance.shape != (n_estimates, n_estimates) or (covariance.diagonal() < 0).any():
         raise ValueError(
-            f"The analysis gave {len(estimates)} estimates with variances {variances}. Each "
+            f"The analysis gave {n_estimates} estimates with variances {variances}. Each "
             "estimate needs one variance, which cannot be negative."
         )
     return Analysis(estimates.astype(float), covariance, _term_labels(estimates))
 
 
 def _covariance(result: Any, variances: Array) -> Array:
-    """`cov_params`, if it is the matrix behind `bse`. A table's may run down it or across it."""
-    places = np.arange(len(variances))
-    if callable(getattr(result, "cov_params", None)):
-        matrix = np.atleast_2d(result.cov_params())
-        for order in (places, places.reshape(np.shape(result.params)).ravel("F")):
-            if len(matrix) == len(order) and np.allclose(
-                matrix.diagonal()[order], variances, 1e-6, 0, equal_nan=True
-            ):
+    """The result's `cov_params` if its diagonal holds `variances`, or else those alone.
+
+    Where `params` is a table, `cov_params` may list it by columns or by rows, so both are tried.
+    """
+    if not callable(getattr(result, "cov_params", None)):
+        return _from_variances(variances)
+    matrix = np.atleast_2d(result.cov_params())
+    by_columns = np.arange(len(variances))
+    by_rows = by_columns.reshape(np.shape(result.params)).ravel("F")
+    if len(matrix) == len(variances):
+        for order in (by_columns, by_rows):
+            diagonal = matrix.diagonal()[order]
+            if np.allclose(diagonal, variances, rtol=_VARIANCE_TOLERANCE, atol=0, equal_nan=True):
                 return matrix[np.ix_(order, order)]
     return _from_variances(variances)
 
@@ -100,7 +116,10 @@ def _term_names(estimates: pd.Series, model: Any) -> list[Hashable]:
 def _name_columns(
     estimates: pd.Series, names: list[Hashable], model: Any
 ) -> dict[str, Sequence[Hashable]]:
-    """Their own names differ from the index levels', which `reset_index` turns into columns."""
+    """The columns "outcome_name" and "term_name", where the estimates only number those.
+
+    They are not called "outcome" and "term", which `reset_index` needs for the index.
+    """
     columns: dict[str, Sequence[Hashable]] = {}
     data = getattr(model, "data", None)
     # `MNLogit` numbers its outcomes in `params`, but names them on its covariance matrix.
@@ -174,7 +193,8 @@ def apply_to_all(step: Callable[[Any], Any], inputs: Sequence[Any]) -> list[Any]
             outputs.append(step(table_input))
         except Exception as error:
             failed.append(position)
-            first_error = error if first_error is None else first_error
+            if first_error is None:
+                first_error = error
     if first_error is None:
         return outputs
     note = f"The analysis failed on {_which_tables(failed, len(inputs))}."
@@ -190,10 +210,12 @@ def apply_to_all(step: Callable[[Any], Any], inputs: Sequence[Any]) -> list[Any]
 def _warn_of_silent_failures(
     analyses: Sequence[Analysis], estimates: Array, covariances: Array
 ) -> None:
-    is_finite = np.isfinite(estimates) & np.isfinite(np.einsum("mkk->mk", covariances))
-    # What no table gives, such as the error of a mixed model's variance, is no table's fault.
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    is_finite = np.isfinite(estimates) & np.isfinite(variances)
+    # A value that no table gives, such as the error of a mixed model's variance, is not a failure.
+    is_lacking = ~is_finite & is_finite.any(0)
     failures = {
-        "gave a missing or infinite estimate or variance": (is_finite < is_finite.any(0)).any(1),
+        "gave a missing or infinite estimate or variance": is_lacking.any(1),
         "did not converge": np.array([not analysis.converged for analysis in analyses]),
     }
     for failure, has_failed in failures.items():
@@ -205,7 +227,7 @@ def _warn_of_silent_failures(
 
 def _check_same_terms(analyses: Sequence[Analysis]) -> None:
     def terms_of(analysis: Analysis) -> list[Hashable]:
-        """With the names behind labels that are positions, which may differ between tables."""
+        """The labels with their names, since a position may mean another term in each table."""
         labels = analysis.estimates.index
         if not analysis.name_columns:
             return list(labels)
@@ -227,7 +249,11 @@ def _check_same_terms(analyses: Sequence[Analysis]) -> None:
 
 
 def read_analyses(results: Sequence[Any]) -> tuple[Analysis, Array, Array]:
-    """The first, and in its order all the estimates (m, k) and covariances (m, k, k)."""
+    """Read the results of m tables, each with the same k terms.
+
+    Returns the first analysis, and all the estimates (m, k) and covariances (m, k, k), with the
+    terms in the order of the first.
+    """
     if len(results) < 2:
         raise ValueError("Pooling needs at least two imputations.")
     analyses = apply_to_all(_read, results)

@@ -15,6 +15,8 @@ with warnings.catch_warnings():
     import arviz as az
 
 _USES_DATATREE = not az.__version__.startswith("0.")
+# Noise of this size breaks ties among log likelihoods, and is too small to change any result.
+_TIE_NOISE = 1e-10
 
 
 def make_idata(groups: Mapping[str, Any]) -> Any:
@@ -40,20 +42,24 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 
 
 def untied(loglik: Array) -> Array:
-    """Log likelihoods (chain, draw, row). That of an empty row is always zero, which ArviZ's
-    Pareto smoothing cannot take, so it gets noise far below any that matters."""
+    """Log likelihoods (chain, draw, row), with a little noise where all draws of a row are equal.
+
+    A row with no observed cell has zero in every draw, and ArviZ's Pareto smoothing fails on that.
+    """
     is_constant = np.ptp(loglik, axis=(0, 1)) == 0
-    noise = 1e-10 * np.random.default_rng(0).random((*loglik.shape[:2], 1))
-    return loglik - noise * is_constant if is_constant.any() else loglik
+    if not is_constant.any():
+        return loglik
+    noise = _TIE_NOISE * np.random.default_rng(0).random((*loglik.shape[:2], 1))
+    return np.where(is_constant, loglik - noise, loglik)
 
 
 def leave_one_out_weights(loglik: Array) -> Array:
     """Pareto-smoothed weights (draws, rows), from log likelihoods (chain, draw, row)."""
-    ratios = -untied(loglik).reshape(-1, loglik.shape[-1]).T
+    by_row = untied(loglik).reshape(-1, loglik.shape[-1]).T
     if _USES_DATATREE:
         from arviz_stats.base import array_stats
 
-        logs = array_stats.psislw(-ratios)[0]  # this one takes the log likelihoods themselves
+        log_weights = array_stats.psislw(by_row)[0]
     else:
-        logs = az.psislw(ratios)[0]
-    return softmax(logs, axis=1).T
+        log_weights = az.psislw(-by_row)[0]  # ArviZ 0.23 takes the log importance ratios
+    return softmax(log_weights, axis=1).T

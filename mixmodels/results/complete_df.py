@@ -14,15 +14,16 @@ _SPAN_TOLERANCE = 1e-8
 
 
 def _lies_in_span(columns: Array, basis: Array) -> Array:
+    """For each of `columns`, whether it is a linear combination of those of `basis`."""
     residuals = columns - basis @ np.linalg.lstsq(basis, columns)[0]
     return np.linalg.norm(residuals, axis=0) <= _SPAN_TOLERANCE * np.linalg.norm(columns, axis=0)
 
 
 def _mixed_model_df(model: Any, residual_df: float) -> Array:
-    """For each fixed effect, by a between-within rule.
+    """The degrees of freedom of each fixed effect, by a between-within rule.
 
     If the random effects can mimic a column in every group, only differences between groups inform
-    its coefficient. So it is with the intercept, a group's covariate, and a slope that is random.
+    its coefficient. That holds for the intercept, a group's covariate, and a slope that is random.
     """
     is_between = np.ones(model.k_fe, bool)
     is_constant = np.ones(model.k_fe, bool)
@@ -36,17 +37,19 @@ def _mixed_model_df(model: Any, residual_df: float) -> Array:
 def complete_df(result: Any, n_estimates: int) -> Array | None:
     """One number for each estimate, or None if the result does not say."""
     model: Any = getattr(result, "model", None)
-    # With clustered errors, statsmodels itself puts the clusters less one in the first of these.
+    is_cox = hasattr(model, "surv")
+    is_gee = hasattr(model, "cov_struct")
+    # With clustered errors, statsmodels sets `df_resid_inference` to the clusters less one.
     df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", None)
-    if hasattr(model, "surv"):  # a Cox model learns from its events alone
+    if is_cox:  # a Cox model learns from its events alone
         df = max(np.sum(model.status) - n_estimates, 1)
     if not df:
         return None
 
-    is_clustered = hasattr(model, "surv") or hasattr(model, "cov_struct")  # Cox, or GEE
-    if is_clustered and model.groups is not None:
+    if (is_cox or is_gee) and model.groups is not None:
         df = min(df, max(len(np.unique(model.groups)) - 1, 1))
     by_estimate = np.full(n_estimates, float(df))
-    if hasattr(result, "fe_params") and model.k_re and model.n_groups > 1:
+    is_mixed_model = hasattr(result, "fe_params")
+    if is_mixed_model and model.k_re and model.n_groups > 1:
         by_estimate[: model.k_fe] = _mixed_model_df(model, df)
     return by_estimate

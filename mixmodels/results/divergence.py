@@ -42,13 +42,17 @@ def kl_divergence(
     >>> mm.kl_divergence(fit, fit).estimate
     0.0
     """
-    fits = fitted_of(first), fitted_of(second)
-    own, other = ([column.label for column in fit.mixture.layout.modelled] for fit in fits)
-    shared = [label for label in own if label in other]
+    first_fit = fitted_of(first)
+    second_fit = fitted_of(second)
+    first_labels = [column.label for column in first_fit.mixture.layout.modelled]
+    second_labels = [column.label for column in second_fit.mixture.layout.modelled]
+    shared = [label for label in first_labels if label in second_labels]
     chosen = shared if columns is None else as_labels(columns)
     if not chosen or any(label not in shared for label in chosen):
         raise DataError(f"Both fits must model the columns {chosen}, but they share only {shared}.")
-    frame = fits[0].simulate(check_count("n", n, 2), np.random.default_rng(random_seed))
+    frame = first_fit.simulate(check_count("n", n, least=2), np.random.default_rng(random_seed))
     table = Table.of(frame.loc[:, frame.columns.isin(chosen)])
-    one, two = (fit.predictor(table, density=True).log_density(table) for fit in fits)
-    return Divergence(float((one - two).mean()), float((one - two).std() / np.sqrt(n)))
+    first_log_density = first_fit.predictor(table, density=True).log_density(table)
+    second_log_density = second_fit.predictor(table, density=True).log_density(table)
+    log_ratios = first_log_density - second_log_density
+    return Divergence(float(log_ratios.mean()), float(log_ratios.std() / np.sqrt(n)))

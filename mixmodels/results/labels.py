@@ -1,5 +1,6 @@
-"""Undoing label switching."""
+"""Undoing label switching, so that a component has the same number in every draw and chain."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,34 @@ from mixmodels.mixtures.declarations import permute
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import reordered
 
-_MOST_ROWS, _ROUNDS = 500, 6
+# The rows whose labels are compared. More tell small components apart better, and take longer.
+_MOST_ROWS = 500
+# Matching stops after this many rounds, or once a round changes less than this share of the
+# draws. Going on for longer would settle a few more draws.
+_MOST_ROUNDS = 6
+_SETTLED_SHARE = 0.01
+# Added to a row's shares before taking logs. A smaller number lets one row rule out a match.
+_SHARE_SMOOTHING = 0.01
+# Enough to decide a tie, and too little to decide anything else.
+_TIE_BREAK = 1e-9
+# The draws that are scored at once, which trades memory for speed.
+_BATCH_DRAWS = 200
 
 
 def _best_orders(labels: Array, gain: Array) -> Array:
-    """For each draw, the old label that each new one takes, given `gain` (rows, new labels)."""
+    """For each draw, the old label that each new one takes, so as to maximise the total gain.
+
+    `labels` is (draws, rows). `gain` (rows, K) scores giving each row each new label.
+    """
     n_components = gain.shape[1]
-    # The identity wins ties, so that empty components stay where they are.
-    identity, orders = np.eye(n_components), np.empty((len(labels), n_components), np.int64)
-    for first in range(0, len(labels), 200):
-        scores = gain.T @ identity[labels[first : first + 200]] + 1e-9 * identity
-        for draw, score in enumerate(scores, first):
-            orders[draw] = linear_sum_assignment(score, maximize=True)[1]
+    identity = np.eye(n_components)
+    orders = np.empty((len(labels), n_components), np.int64)
+    for start in range(0, len(labels), _BATCH_DRAWS):
+        one_hot = identity[labels[start : start + _BATCH_DRAWS]]  # (draws, rows, K)
+        # The present order wins ties, so that empty components stay where they are.
+        scores = gain.T @ one_hot + _TIE_BREAK * identity
+        for draw, score in enumerate(scores, start):
+            _, orders[draw] = linear_sum_assignment(score, maximize=True)
     return orders
 
 
@@ -34,19 +51,24 @@ def align_labels(labels: Array, n_components: int) -> Array:
     """Orders (chain, draw, K) that align `labels` (chain, draw, rows), largest component first.
 
     This is Stephens' (2000) method on sampled labels. It matches each draw to the rows' mean
-    allocation, then updates that mean, starting from one pivot draw as ECR does.
+    allocation, then updates that mean. It starts from one pivot draw, as the method of equivalence
+    classes representatives (ECR) does.
     """
-    batch = labels.shape[:2]
-    labels = labels.reshape(-1, labels.shape[-1])[:, :: -(-labels.shape[-1] // _MOST_ROWS)]
-    shares = np.eye(n_components)[labels[len(labels) // 2]]
+    n_chains, n_draws, n_rows = labels.shape
+    stride = math.ceil(n_rows / _MOST_ROWS)
+    labels = labels.reshape(-1, n_rows)[:, ::stride]
+    pivot = labels[len(labels) // 2]
+    shares = np.eye(n_components)[pivot]  # (rows, K): how often a row is in each component
     orders = np.zeros((len(labels), n_components), np.int64)
-    for _ in range(_ROUNDS):
-        orders, before = _best_orders(labels, np.log(shares + 0.01)), orders
+    for _ in range(_MOST_ROUNDS):
+        previous = orders
+        orders = _best_orders(labels, np.log(shares + _SHARE_SMOOTHING))
         aligned = apply_orders(labels, orders)
         shares = np.column_stack([(aligned == k).mean(0) for k in range(n_components)])
-        if (orders != before).any(1).mean() < 0.01:
+        if (orders != previous).any(1).mean() < _SETTLED_SHARE:
             break
-    return orders[:, np.argsort(-shares.sum(0), kind="stable")].reshape(*batch, n_components)
+    largest_first = np.argsort(-shares.sum(0), kind="stable")
+    return orders[:, largest_first].reshape(n_chains, n_draws, n_components)
 
 
 def relabel(draws: Any) -> Any:
@@ -74,7 +96,7 @@ def relabel(draws: Any) -> Any:
 
     from mixmodels.results.arviz_objects import groups_of, make_idata
 
-    if hasattr(draws, "diagnose"):
+    if hasattr(draws, "diagnose"):  # a Posterior, whose module imports this one
         return draws
     groups = groups_of(draws)
     posterior = groups["posterior"].transpose("chain", "draw", ...).copy()
@@ -83,11 +105,14 @@ def relabel(draws: Any) -> Any:
     labels = posterior[LABELS].to_numpy()
     orders = align_labels(labels, posterior.sizes["component"])
     changed: dict[Any, Array] = {
-        name: permute(each.to_numpy(), each.dims[2:], orders)
-        for name, each in posterior.data_vars.items()
-        if "component" in each.dims
+        name: permute(variable.to_numpy(), variable.dims[2:], orders)
+        for name, variable in posterior.data_vars.items()
+        if "component" in variable.dims
     }
-    changed |= {LABELS: apply_orders(labels, orders)} | reordered({**posterior, **changed})
+    # Some parameters of the weights depend on the order, and must be computed again.
+    recomputed = reordered({**posterior, **changed})
+    changed[LABELS] = apply_orders(labels, orders)
+    changed |= recomputed
     posterior.update({name: posterior[name].copy(data=value) for name, value in changed.items()})
     if isinstance(draws, xr.Dataset):
         return posterior

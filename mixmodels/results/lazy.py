@@ -12,7 +12,9 @@ from mixmodels.arrays import Array
 
 class _Computed(BackendArray):
     def __init__(self, compute: Callable[[], Array], shape: tuple[int, ...]) -> None:
-        self.compute, self.shape, self.dtype = compute, shape, np.dtype(float)
+        self.compute = compute
+        self.shape = shape
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: Any) -> Array:
         support = indexing.IndexingSupport.BASIC
@@ -22,4 +24,5 @@ class _Computed(BackendArray):
 
 
 def computed_when_read(compute: Callable[[], Array], shape: tuple[int, ...]) -> Any:
+    """Data for an xarray variable of floats. `compute` is not called until they are read."""
     return indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Computed(compute, shape)))

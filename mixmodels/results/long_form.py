@@ -10,7 +10,9 @@ from mixmodels.errors import DataError
 from mixmodels.tables.detection import as_numbers, holds_numbers
 from mixmodels.tables.limit_text import sides_of
 
-NUMBER, ROW = ".imp", ".id"
+# The columns in which mice numbers the tables and the rows.
+NUMBER = ".imp"
+ROW = ".id"
 
 
 def _changed_cells(before: pd.Series, after: pd.Series) -> Array:
@@ -53,7 +55,10 @@ def observed_cells(original: pd.DataFrame, completed: Sequence[pd.DataFrame]) ->
 
 
 def _restore_numbers(original: pd.DataFrame, completed: Sequence[pd.DataFrame]) -> None:
-    """One "<0.5" in table 0 makes the stacked column text, which a formula takes as levels."""
+    """Turn the completed tables' text back into numbers, in place, where table 0 has limits.
+
+    One "<0.5" in table 0 makes the whole stacked column text, which a formula takes as levels.
+    """
     for position, (_, column) in enumerate(original.items()):
         if column.dtype.kind != "O" or not sides_of(column.dropna().astype(str)).any():
             continue
@@ -66,6 +71,7 @@ def _restore_numbers(original: pd.DataFrame, completed: Sequence[pd.DataFrame]) 
 
 
 def stack(frames: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+    """One long table, from tables by their number."""
     long = pd.concat(frames.values(), ignore_index=True)
     n_rows = len(long) // len(frames)
     long.insert(0, ROW, np.tile(np.arange(1, n_rows + 1), len(frames)))
@@ -73,8 +79,8 @@ def stack(frames: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
     return long
 
 
-def unstack(long: pd.DataFrame) -> dict[int, pd.DataFrame]:
-    """By number, with the rows of each in the order of the first's."""
+def _table_numbers(long: pd.DataFrame) -> Array:
+    """For each row of the long table, the number of the table that it belongs to."""
     if NUMBER not in long:
         raise DataError(
             f"The table needs a column {NUMBER!r} that numbers the imputations from 1, with 0 for "
@@ -86,21 +92,37 @@ def unstack(long: pd.DataFrame) -> dict[int, pd.DataFrame]:
             f"Column {NUMBER!r} must number the imputations from 1 in every row, with 0 for the "
             "incomplete table."
         )
-    frames, rows = {}, None
-    for number in np.unique(numbers).astype(int).tolist():
-        own = long[numbers == number].drop(columns=NUMBER)
-        own = own.set_index(ROW) if ROW in own else own.set_axis(np.arange(1, len(own) + 1))
-        rows = own.index.rename(None) if rows is None else rows
-        if own.index.has_duplicates or len(own) != len(rows) or not rows.isin(own.index).all():
+    return numbers
+
+
+def _indexed_by_row(stacked_rows: pd.DataFrame) -> pd.DataFrame:
+    """One table's part of the long form, indexed by ROW or else by counting from 1."""
+    frame = stacked_rows.drop(columns=NUMBER)
+    if ROW in frame:
+        return frame.set_index(ROW)
+    return frame.set_axis(np.arange(1, len(frame) + 1))
+
+
+def unstack(long: pd.DataFrame) -> dict[int, pd.DataFrame]:
+    """The tables by their number, each with its rows in the order of the first table."""
+    numbers = _table_numbers(long)
+    distinct_numbers = np.unique(numbers).astype(int).tolist()
+    rows = _indexed_by_row(long[numbers == distinct_numbers[0]]).index.rename(None)
+    frames = {}
+    for number in distinct_numbers:
+        frame = _indexed_by_row(long[numbers == number])
+        has_same_rows = len(frame) == len(rows) and rows.isin(frame.index).all()
+        if frame.index.has_duplicates or not has_same_rows:
             raise DataError(
                 f"Table {number} does not hold each row of the first just once. Check the columns "
                 f"{NUMBER!r} and {ROW!r}."
             )
-        frames[number] = own.reindex(rows)
-    assert rows is not None
+        frames[number] = frame.reindex(rows)
     if 0 in frames:
         _restore_numbers(frames[0], [frames[number] for number in frames if number > 0])
     # Rows that are only numbered come back in that order, and counted from zero.
     if set(rows) == set(range(1, len(rows) + 1)):
-        return {number: own.sort_index().reset_index(drop=True) for number, own in frames.items()}
+        return {
+            number: frame.sort_index().reset_index(drop=True) for number, frame in frames.items()
+        }
     return frames

@@ -10,28 +10,62 @@ from mixmodels.families.catalogue import MODELS
 from mixmodels.mixtures.mixture import INTERVAL_CELLS, MISSING_CELLS
 from mixmodels.results.arviz_objects import groups_of
 
-_TABLES = (MISSING_CELLS, INTERVAL_CELLS, "y_completed", "y_replicate")
+# Variables that hold cells of the table, and not parameters.
+_CELL_VARIABLES = (MISSING_CELLS, INTERVAL_CELLS, "y_completed", "y_replicate")
+
+# These three tell rounding error from variation. Larger ones would ignore some true variation.
+# A quantity is constant if its standard deviation is below this share of its size.
+_CONSTANT_TOLERANCE = 1e-14
+# The draws do not span a direction whose variance is below this share of the largest.
+_RANK_TOLERANCE = 1e-10
+# The chains do not move along a direction if less than this share of its variance is within them.
+_WITHIN_TOLERANCE = 1e-9
 
 
 def factor_and_rank(values: Array) -> tuple[float, int]:
     """The factor of `values` (chain, draw, quantity), and the dimensions that they span."""
     n_chains, n_draws, _ = values.shape
     spread = values.std((0, 1))
-    varies = spread > 1e-14 * np.abs(values).max((0, 1))
-    scaled = (values - values.mean((0, 1)))[..., varies] / spread[varies]
+    varies = spread > _CONSTANT_TOLERANCE * np.abs(values).max((0, 1))
     if not varies.any():
         return (n_draws - 1) / n_draws, 0
-    # Work in the span of all draws: simplexes and symmetric matrices leave W and B singular.
+    scaled = (values - values.mean((0, 1)))[..., varies] / spread[varies]
+
+    # Weights that sum to one and symmetric matrices make the within-chain covariance W and the
+    # between-chain covariance B singular. So work in the span of all the draws.
     pooled = scaled.reshape(n_chains * n_draws, -1)
     variances, axes = np.linalg.eigh(pooled.T @ pooled / len(pooled))
-    spanned = variances > 1e-10 * variances[-1]
-    means = scaled.mean(1) @ axes[:, spanned] / np.sqrt(variances[spanned])
-    # Whitened, the between- and within-chain scatter sum to the identity.
-    between = np.linalg.norm(means, 2) ** 2 / n_chains
-    if between > 1 - 1e-9:
-        return np.inf, int(spanned.sum())
-    largest = between / (1 - between) * n_chains / (n_chains - 1) * (n_draws - 1) / n_draws
-    return float((n_draws - 1) / n_draws + (n_chains + 1) / n_chains * largest), int(spanned.sum())
+    is_spanned = variances > _RANK_TOLERANCE * variances[-1]
+    rank = int(is_spanned.sum())
+    whitened_means = scaled.mean(1) @ axes[:, is_spanned] / np.sqrt(variances[is_spanned])
+
+    # After whitening, the variances between and within chains sum to one in every direction.
+    between = np.linalg.norm(whitened_means, 2) ** 2 / n_chains  # in the worst direction
+    if between > 1 - _WITHIN_TOLERANCE:
+        return np.inf, rank
+    eigenvalue = between / (1 - between) * n_chains / (n_chains - 1) * (n_draws - 1) / n_draws
+    return float((n_draws - 1) / n_draws + (n_chains + 1) / n_chains * eigenvalue), rank
+
+
+def _default_names(posterior: Any) -> list[str]:
+    """The continuous variables other than cells and latents, or all if there are no such."""
+    excluded = set(_CELL_VARIABLES)
+    for recipe in MODELS.values():
+        excluded.update(latent.name for latent in recipe.family.latents)
+    continuous = [name for name, variable in posterior.items() if variable.dtype.kind == "f"]
+    return [name for name in continuous if name not in excluded] or list(posterior)
+
+
+def _chosen_arrays(draws: Any, var_names: str | Sequence[str] | None) -> list[Array]:
+    """The draws (chain, draw, ...) of each chosen variable."""
+    if isinstance(draws, np.ndarray):
+        return [draws]
+    posterior = groups_of(getattr(draws, "idata", draws))["posterior"]
+    if var_names is None:
+        var_names = _default_names(posterior)
+    elif isinstance(var_names, str):
+        var_names = [var_names]
+    return [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in var_names]
 
 
 def mpsrf(draws: Any, *, var_names: str | Sequence[str] | None = None) -> float:
@@ -56,22 +90,13 @@ def mpsrf(draws: Any, *, var_names: str | Sequence[str] | None = None) -> float:
     >>> mm.mpsrf(posterior, var_names="mu") < 1.05
     True
     """
-    if isinstance(draws, np.ndarray):
-        arrays = [draws]
-    else:
-        posterior = groups_of(getattr(draws, "idata", draws))["posterior"]
-        if var_names is None:
-            names = [name for name, each in posterior.items() if each.dtype.kind == "f"]
-            own = [each.name for recipe in MODELS.values() for each in recipe.family.latents]
-            names = [name for name in names if name not in (*_TABLES, *own)] or list(posterior)
-        else:
-            names = [var_names] if isinstance(var_names, str) else list(var_names)
-        arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names]
-    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in arrays], -1, dtype=float)
-    if min(values.shape[:2]) < 2 or not np.isfinite(values).all():
+    flattened = [array.reshape(*array.shape[:2], -1) for array in _chosen_arrays(draws, var_names)]
+    values = np.concatenate(flattened, axis=-1, dtype=float)
+    n_chains, n_draws = values.shape[:2]
+    if n_chains < 2 or n_draws < 2 or not np.isfinite(values).all():
         raise ValueError("MPSRF needs at least two chains, each of two or more finite draws.")
     factor, rank = factor_and_rank(values)
-    if rank > values.shape[0] * (values.shape[1] - 1):
+    if rank > n_chains * (n_draws - 1):
         raise ValueError(
             f"MPSRF needs more draws than quantities, and there are {values.shape[2]} of those. "
             "Choose fewer with var_names=, or draw more."

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 _P_VALUE_NAMES = ("pvalue", "p_value", "pval", "p_val")
+# How closely a pair must match a z test. It allows for rounding, but hardly for coincidence.
+_Z_TEST_TOLERANCE = 1e-12
 _REMEDY = (
     "Return an estimate and its squared standard error, as in (x.mean(), x.sem() ** 2). To compare "
     "groups, return a regression such as smf.ols('y ~ group', table).fit(), and use pool or test."
@@ -21,7 +23,7 @@ def _has_p_value(result: Any) -> bool:
 
 
 def _is_scipy_tuple(result: Any) -> bool:
-    """None of them is (estimate, variance): they hold tests, intervals, lines and the like."""
+    """SciPy's tuples hold tests, intervals, lines and the like, but never (estimate, variance)."""
     return isinstance(result, tuple) and type(result).__module__.startswith("scipy.")
 
 
@@ -32,13 +34,17 @@ def _is_z_test(statistic: Any, p_value: Any) -> bool:
     if float(p_value) in (0.0, 0.5, 1.0):  # round enough to be a variance by chance
         return False
     tail = ndtr(-abs(float(statistic)))
-    return bool(np.isclose(float(p_value), [tail, 1 - tail, 2 * tail], rtol=1e-12, atol=0).any())
+    possible = [tail, 1 - tail, 2 * tail]  # one-sided in either direction, and two-sided
+    return bool(np.isclose(float(p_value), possible, rtol=_Z_TEST_TOLERANCE, atol=0).any())
 
 
 def refuse_test_result(result: Any) -> None:
     """Raise a TypeError if `result` is recognisably a test's, or a pair that holds one."""
     is_pair = isinstance(result, tuple | list) and len(result) == 2
-    for part in [result, *result] if is_pair else [result]:
+    parts = [result]
+    if is_pair:
+        parts.extend(result)
+    for part in parts:
         if _has_p_value(part) or _is_scipy_tuple(part):
             raise TypeError(
                 f"The analysis gave a {type(part).__name__}, which is not (estimate, variance). "

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mixmodels.arrays import Array
 from mixmodels.errors import DataError
 from mixmodels.families.catalogue import model_taking
 from mixmodels.inference.prediction import draw_latents
@@ -28,54 +29,81 @@ def outputs_of(mixture: Mixture) -> list[Column]:
 
 def _split_columns(mixture: Mixture) -> tuple[list[int], list[int]]:
     """Where the inputs and the outputs stand among the numeric columns."""
-    outputs = [j for j, column in enumerate(mixture.layout.owners) if column in outputs_of(mixture)]
-    return [j for j in range(mixture.layout.size) if j not in outputs], outputs
+    layout = mixture.layout
+    output_columns = outputs_of(mixture)
+    outputs = [j for j, column in enumerate(layout.owners) if column in output_columns]
+    inputs = [j for j in range(layout.size) if j not in outputs]
+    return inputs, outputs
 
 
 def regression_form(mixture: Mixture, variables: "xr.Dataset") -> "xr.Dataset":
-    """Equations 5 and 6 of Masmela-Caita, Paiva Galletti and Prates."""
+    """Each component's slopes, intercepts and residual covariance, from its `mu` and `cov`.
+
+    These are equations 5 and 6 of Masmela-Caita, Paiva Galletti and Prates.
+    """
     import xarray as xr
 
     inputs, outputs = _split_columns(mixture)
-    mu, cov = variables["mu"].to_numpy(), variables["cov"].to_numpy()
-    batch, names = variables["mu"].dims[:-1], np.array(mixture.layout.names)
-    cross = cov[..., inputs, :][..., outputs]
-    slopes = np.linalg.solve(cov[..., inputs, :][..., inputs], cross).swapaxes(-1, -2)
+    mu = variables["mu"].to_numpy()
+    cov = variables["cov"].to_numpy()
+    input_cov = cov[..., inputs, :][..., inputs]
+    cross_cov = cov[..., inputs, :][..., outputs]
+    output_cov = cov[..., outputs, :][..., outputs]
+    slopes = np.linalg.solve(input_cov, cross_cov).swapaxes(-1, -2)
     intercepts = mu[..., outputs] - (slopes * mu[..., None, inputs]).sum(-1)
-    residual_cov = cov[..., outputs, :][..., outputs] - slopes @ cross
+    residual_cov = output_cov - slopes @ cross_cov
+
+    leading_dims = variables["mu"].dims[:-1]  # the component, after any chain and draw
+    names = np.array(mixture.layout.names)
+    coords: dict[Any, Any] = {dim: variables[dim] for dim in leading_dims}
+    coords |= {"input": names[inputs], "output": names[outputs], "output_": names[outputs]}
     return xr.Dataset(
         {
-            "slopes": ((*batch, "output", "input"), slopes),
-            "intercepts": ((*batch, "output"), intercepts),
-            "residual_cov": ((*batch, "output", "output_"), residual_cov),
+            "slopes": ((*leading_dims, "output", "input"), slopes),
+            "intercepts": ((*leading_dims, "output"), intercepts),
+            "residual_cov": ((*leading_dims, "output", "output_"), residual_cov),
         },
-        coords={name: variables[name] for name in batch}
-        | {"input": names[inputs], "output": names[outputs], "output_": names[outputs]},
+        coords=coords,
     )
 
 
 def predict_outputs(
     predictor: Predictor, table: Any, level: float, count: int, rng: np.random.Generator
 ) -> "xr.Dataset":
+    """Each row's continuous outputs given its inputs: a mean, an interval and `count` draws."""
     import xarray as xr
 
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not be {level}.")
     if not isinstance(table, Table):
         raise DataError("predict_outputs holds its draws in memory. Pass some rows as data=.")
-    mixture, layout = predictor.mixture, predictor.layout
-    hide, (_, outputs) = outputs_of(mixture), _split_columns(mixture)
+    mixture = predictor.mixture
+    layout = predictor.layout
+    hidden = outputs_of(mixture)
+    _, outputs = _split_columns(mixture)
     outputs = [j for j in outputs if not layout.is_discrete[j]]
-    places = {own: place for own, place in layout.locate(table).items() if own not in hide}
-    cells = layout.encode(table.frame, places)
-    picks = [predictor.draws[number * len(predictor.draws) // count] for number in range(count)]
-    draws = np.stack([draw_latents(mixture, params, cells, rng).completed for params in picks])
-    mean = predictor.per_row(table, lambda rows: predictor.average(rows).means, hide)
-    mean, draws = ((layout.center + layout.scale * each)[..., outputs] for each in (mean, draws))
+
+    def outputs_in_data_units(standardised: Array) -> Array:
+        return (layout.center + layout.scale * standardised)[..., outputs]
+
+    input_places = {
+        column: place for column, place in layout.locate(table).items() if column not in hidden
+    }
+    cells = layout.encode(table.frame, input_places)
+    completed = []
+    for number in range(count):
+        params = predictor.draws[number * len(predictor.draws) // count]  # evenly spaced
+        completed.append(draw_latents(mixture, params, cells, rng).completed)
+    draws = outputs_in_data_units(np.stack(completed))
+    standardised_mean = predictor.per_row(table, lambda rows: predictor.average(rows).means, hidden)
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     dims = ("row", "output")
     return xr.Dataset(
-        {"mean": (dims, mean), "lower": (dims, lower), "upper": (dims, upper)}
-        | {"draws": (("draw", *dims), draws)},
+        {
+            "mean": (dims, outputs_in_data_units(standardised_mean)),
+            "lower": (dims, lower),
+            "upper": (dims, upper),
+            "draws": (("draw", *dims), draws),
+        },
         coords={"row": row_labels(table.frame), "output": np.array(layout.names)[outputs]},
     )

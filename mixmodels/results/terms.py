@@ -47,20 +47,26 @@ def _split_factors(name: str) -> list[_Factor]:
     factors = []
     code = ""
     level = ""
-    depth = 0
+    depth = 0  # of parentheses, within which a colon or a bracket is part of the code
     position = 0
     while token := _TOKEN.match(name, position):
-        if depth == 0 and (bracket := _LEVEL.match(name, position)):
+        bracket = _LEVEL.match(name, position)
+        if depth == 0 and bracket:
             level = bracket.group()
             position = bracket.end()
             continue
         position = token.end()
-        if depth == 0 and token.group() == ":":
+        text = token.group()
+        if depth == 0 and text == ":":
             factors.append(_Factor(code, level))
-            code = level = ""
-        else:
-            depth += (token.group() == "(") - (token.group() == ")")
-            code += token.group()
+            code = ""
+            level = ""
+            continue
+        if text == "(":
+            depth += 1
+        elif text == ")":
+            depth -= 1
+        code += text
     factors.append(_Factor(code, level))
     return [_with_degree_as_level(factor) for factor in factors]
 
@@ -97,6 +103,18 @@ def _is_term(name: str, factors: Sequence[_Factor]) -> bool:
     )
 
 
+def _places_by_design(term: str, names: Sequence[Hashable], design: Design) -> list[int]:
+    columns: set[Hashable] = set()
+    for codes, term_columns in design.items():
+        if _is_term(term, [_Factor(code) for code in codes]):
+            columns.update(term_columns)
+    return [place for place, name in enumerate(names) if name in columns]
+
+
+def _places_by_name(term: str, names: Sequence[Hashable]) -> list[int]:
+    return [place for place, name in enumerate(names) if _is_term(term, _split_factors(str(name)))]
+
+
 def places_of(
     term: Hashable, labels: Sequence[Hashable], names: Sequence[Hashable], design: Design
 ) -> list[int]:
@@ -104,17 +122,10 @@ def places_of(
 
     Each estimate has a label in the pooled table, and the name of its column.
     """
-    places = [at for at, name in enumerate(names) if term in (labels[at], name)]
+    places = [place for place, name in enumerate(names) if term in (labels[place], name)]
     if not places and isinstance(term, str):
-        columns: set[Hashable] = set()
-        for codes, term_columns in design.items():
-            if _is_term(term, [_Factor(code) for code in codes]):
-                columns.update(term_columns)
-        places = [at for at, name in enumerate(names) if name in columns]
         # A design says nothing of single levels, or of a model's second equation.
-        places = places or [
-            at for at, name in enumerate(names) if _is_term(term, _split_factors(str(name)))
-        ]
+        places = _places_by_design(term, names, design) or _places_by_name(term, names)
     if not places:
         raise ValueError(f"The analysis has no term {term!r}. It has {list(dict.fromkeys(names))}.")
     return places

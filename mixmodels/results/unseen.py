@@ -1,4 +1,7 @@
-"""Columns that a component's rows never show, of which no refit can tell."""
+"""Adding uncertainty to bootstrap refits where a column is hardly observed in a component.
+
+The bootstrap cannot measure the uncertainty there, since every refit keeps its starting value.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -7,53 +10,88 @@ import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import FitWarning
+from mixmodels.mixtures.mixture import Mixture
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.predictor import Predictor
 
-_FEWEST_SHOWN = 3  # rows, by their responsibilities
+# A column is unseen in a component if it is observed in fewer rows than this, and missing in over
+# so many times as many. Rows count by their responsibilities. Looser limits would also widen
+# imputations for which there is some evidence.
+_FEWEST_OBSERVED = 3
+_MISSING_PER_OBSERVED = 2
+# The pairs of a component and a column that the warning lists.
+_MOST_NAMED = 5
+# The concentration of Jeffreys's prior for the probabilities of levels.
+_JEFFREYS = 0.5
+# Added to a probability before taking its log, since it may be zero.
+_TINY = 1e-300
 
 
-def _unseen(fitted: Fitted, params: Parameters) -> tuple[Array, Array]:
-    """(components, numeric columns) and (components, categorical columns)."""
-    mixture, dataset = fitted.mixture, fitted.dataset
-    cells = mixture.layout.encode(dataset.sample)
-    shares = Predictor(mixture, [params], mixture.layout).average(cells).responsibilities
-    gaps = np.hstack([np.isnan(cells.values) & ~cells.in_interval, cells.codes < 0])
-    for column in mixture.layout.discrete:
-        gaps[:, column.span] = column.is_missing(cells)[:, None]
-    lacking, shown = shares.T @ gaps, shares.T @ ~gaps
-    found = (shown < _FEWEST_SHOWN) & (lacking > np.maximum(2 * shown, 1))
-    return found[:, : mixture.layout.size], found[:, mixture.layout.size :]
+def _find_unseen(fitted: Fitted, params: Parameters) -> tuple[Array, Array]:
+    """Masks of the unseen: (components, numeric columns) and (components, categorical columns)."""
+    mixture = fitted.mixture
+    layout = mixture.layout
+    cells = layout.encode(fitted.dataset.sample)
+    responsibilities = Predictor(mixture, [params], layout).average(cells).responsibilities
+    is_missing = np.hstack([np.isnan(cells.values) & ~cells.in_interval, cells.codes < 0])
+    for column in layout.discrete:
+        is_missing[:, column.span] = column.is_missing(cells)[:, None]
+    n_missing = responsibilities.T @ is_missing
+    n_observed = responsibilities.T @ ~is_missing
+    is_mostly_missing = n_missing > np.maximum(_MISSING_PER_OBSERVED * n_observed, 1)
+    is_unseen = (n_observed < _FEWEST_OBSERVED) & is_mostly_missing
+    return is_unseen[:, : layout.size], is_unseen[:, layout.size :]
 
 
 def with_doubt(
     fitted: Fitted, params: Parameters, refits: Sequence[Parameters], rng: np.random.Generator
 ) -> Sequence[Parameters]:
-    """Every refit keeps what its start said of such a column. So each gets a mean that is off by a
-    normal with the column's range as its standard deviation, or shares from Jeffreys's prior."""
-    layout, (numbers, levels) = fitted.mixture.layout, _unseen(fitted, params)
-    places = [(k, layout.names[j]) for k, j in np.argwhere(numbers)]
-    places += [(k, layout.categorical[j].label) for k, j in np.argwhere(levels)]
+    """The refits, with random parameters wherever a column is unseen in a component of `params`.
+
+    If there is such a column, this also warns.
+    """
+    layout = fitted.mixture.layout
+    unseen_numeric, unseen_categorical = _find_unseen(fitted, params)
+    places = [(k, layout.names[j]) for k, j in np.argwhere(unseen_numeric)]
+    places += [(k, layout.categorical[j].label) for k, j in np.argwhere(unseen_categorical)]
     if not places:
         return refits
-    named = ", ".join(f"component {k} never shows {label!r}" for k, label in places[:5])
+    named = ", ".join(f"component {k} never shows {label!r}" for k, label in places[:_MOST_NAMED])
     warnings.warn(
-        f"The table cannot tell how to fill some gaps: {named}, or in under {_FEWEST_SHOWN} rows. "
-        "Their imputations are spread widely, but rest on no evidence.",
+        f"The table cannot tell how to fill some gaps: {named}, or in under {_FEWEST_OBSERVED} "
+        "rows. Their imputations are spread widely, but rest on no evidence.",
         FitWarning,
         stacklevel=4,
     )
-    ranges = np.concatenate([[each.spread] * len(each.names) for each in layout.numeric])
-    centres = [
-        each.name
-        for each in fitted.mixture.family.parameters
-        if each.located and each.dims[0] == "component"
-    ]
-    moved = []
+    widened = []
     for refit in refits:
-        moves, logs = numbers * ranges * rng.normal(size=numbers.shape), refit["log_levels"].copy()
-        for k, j in np.argwhere(levels):
-            if (column := layout.categorical[j]) is not fitted.mixture.law.target:
-                logs[column.span, k] = np.log(rng.dirichlet([0.5] * len(column.levels)) + 1e-300)
-        moved.append(refit | {name: refit[name] + moves for name in centres} | {"log_levels": logs})
-    return moved
+        centres = _shifted_centres(fitted.mixture, refit, unseen_numeric, rng)
+        log_levels = _redrawn_levels(fitted.mixture, refit, unseen_categorical, rng)
+        widened.append(refit | centres | {"log_levels": log_levels})
+    return widened
+
+
+def _shifted_centres(
+    mixture: Mixture, refit: Parameters, is_unseen: Array, rng: np.random.Generator
+) -> Parameters:
+    """Add normal noise to each unseen mean, with the column's range as its standard deviation."""
+    ranges = np.array([column.spread for column in mixture.layout.numeric for _ in column.names])
+    shifts = np.where(is_unseen, ranges * rng.normal(size=is_unseen.shape), 0.0)
+    return {
+        variable.name: refit[variable.name] + shifts
+        for variable in mixture.family.parameters
+        if variable.located and variable.dims[0] == "component"
+    }
+
+
+def _redrawn_levels(
+    mixture: Mixture, refit: Parameters, is_unseen: Array, rng: np.random.Generator
+) -> Array:
+    """The levels' log probabilities, with those of unseen columns drawn from Jeffreys's prior."""
+    log_levels = refit["log_levels"].copy()
+    for k, j in np.argwhere(is_unseen):
+        column = mixture.layout.categorical[j]
+        if column is not mixture.law.target:
+            probabilities = rng.dirichlet(np.full(len(column.levels), _JEFFREYS))
+            log_levels[column.span, k] = np.log(probabilities + _TINY)
+    return log_levels
