@@ -24,7 +24,7 @@ def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.touch(exist_ok=False)
         try:
             if target.exists():
-                # Now, so that a private file's content is never readable by others.
+                # Set before writing, so that others can never read a private file's content.
                 temporary.chmod(target.stat().st_mode | 0o600)
             yield temporary
             with temporary.open("rb+") as written:

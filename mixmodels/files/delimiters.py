@@ -9,7 +9,16 @@ from itertools import islice
 from mixmodels.files.spelling import is_number, is_word
 
 _SAMPLE_CHARACTERS = 2**17 - 1  # The csv module refuses a longer field.
+# The rows that are split, and the last rows and first columns in which numbers are counted. More
+# would be surer, but slower.
 _SAMPLE_ROWS = 200
+_COUNTED_ROWS = 20
+_COUNTED_COLUMNS = 50
+# A mark that is absent from the first row must split this share of the rows. A lower share allows
+# longer titles, but also splits more single columns of text.
+_LEAST_SPLIT_SHARE = 0.25
+# Rows of one length score 1, so to pass this over a quarter of the cells must be numbers too.
+_LEAST_SCORE_FOR_SPACES = 1.25
 
 
 def declared_delimiter(text: str) -> str | None:
@@ -34,7 +43,7 @@ def detect_delimiter(text: str, default: str) -> str:
         return best
     # Spaces also occur within a single column of words, so they need rows of numbers.
     rows = _split("\n".join(lines), " ")
-    if _score(rows) > 1.25 and len(rows[0]) > 1:
+    if _score(rows) > _LEAST_SCORE_FOR_SPACES and len(rows[0]) > 1:
         return " "
     return default
 
@@ -52,9 +61,12 @@ def _split(sample: str, mark: str) -> list[list[str]]:
 
 
 def _score(rows: list[list[str]]) -> float:
-    split = [row for row in rows if len(row) > 1]
-    if not split or (len(rows[0]) == 1 and len(split) < max(2, len(rows) / 4)):
+    """The share of rows with the commonest length, plus the share of cells that are numbers."""
+    split_rows = [row for row in rows if len(row) > 1]
+    if not split_rows:
         return 0.0
-    ((_, agreeing),) = Counter(map(len, split)).most_common(1)
-    cells = [cell.strip() for row in split[-20:] for cell in row[:50]]
-    return agreeing / len(rows) + sum(map(is_number, cells)) / len(cells)
+    if len(rows[0]) == 1 and len(split_rows) < max(2, _LEAST_SPLIT_SHARE * len(rows)):
+        return 0.0
+    n_agreeing = max(Counter(map(len, split_rows)).values())
+    cells = [cell.strip() for row in split_rows[-_COUNTED_ROWS:] for cell in row[:_COUNTED_COLUMNS]]
+    return n_agreeing / len(rows) + sum(map(is_number, cells)) / len(cells)

@@ -16,8 +16,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+# Some codecs write a byte-order mark themselves. These stand in for them, and write none.
 _UNMARKED = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
-_SAMPLE = 2**16
+# The bytes that are searched for zeros and control characters. More would be surer, but slower.
+_SAMPLE_BYTES = 2**16
+# In UTF-16, every other byte of ASCII text is zero. So zeros must make up one in so many bytes at
+# one parity, and be rare at the other. Looser limits would take binary data for text.
+_BYTES_PER_EXPECTED_ZERO = 4
+_BYTES_PER_STRAY_ZERO = 50
+# Text may have a few control characters, and one in so many bytes. With more it is binary data.
+_CONTROLS_ALLOWED = 2
+_BYTES_PER_CONTROL = 25
 
 
 @dataclass(frozen=True)
@@ -55,24 +64,38 @@ def decode(content: bytes, codec: str | None, notes: list[str]) -> tuple[str, En
     return text, Encoding(codec, mark)
 
 
+def _unmarked_utf16(sample: bytes) -> str | None:
+    """The codec, if the zero bytes show UTF-16 with no byte-order mark."""
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    has_many = max(even_zeros, odd_zeros) > len(sample) / _BYTES_PER_EXPECTED_ZERO
+    is_one_sided = min(even_zeros, odd_zeros) < len(sample) / _BYTES_PER_STRAY_ZERO
+    if not (has_many and is_one_sided):
+        return None
+    return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Whether valid characters past ASCII are at least as many as invalid bytes."""
+    valid_text = content.decode("utf-8", "ignore")
+    n_invalid = len(content) - len(valid_text.encode())
+    n_valid = len(valid_text) - len(valid_text.encode("ascii", "ignore"))
+    return n_valid >= n_invalid
+
+
 def _detect(content: bytes, notes: list[str]) -> str:
-    start = content[:_SAMPLE]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", start))
-    if controls > max(2, len(start) / 25):
+    """The codec of a file that has no byte-order mark."""
+    sample = content[:_SAMPLE_BYTES]
+    if utf16 := _unmarked_utf16(sample):
+        return utf16
+    n_controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", sample))
+    if n_controls > max(_CONTROLS_ALLOWED, len(sample) / _BYTES_PER_CONTROL):
         raise DataError(
             "The file holds binary data, not text. Save the table as CSV, xlsx or Parquet, or "
             f"name its encoding, as in {flag('encoding', 'utf-32')}."
         )
-    if content.isascii():
-        return "utf-8"
-    lenient = content.decode("utf-8", "ignore")
-    invalid = len(content) - len(lenient.encode())
-    valid = len(lenient) - len(lenient.encode("ascii", "ignore"))
     # Mostly valid UTF-8 is UTF-8 with a fault, which a code page would turn into nonsense.
-    if valid >= invalid:
+    if content.isascii() or _is_mostly_utf8(content):
         return "utf-8"
     codec = guess_code_page(content)
     notes.append(

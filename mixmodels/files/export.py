@@ -12,10 +12,13 @@ import pyarrow.compute as pc
 
 from mixmodels.errors import DataError
 
-_SHEET_ROWS = 2**20 - 1
+# What a sheet can hold.
+_SHEET_ROWS = 2**20 - 1  # below the header
 _CELL_CHARACTERS = 32_767
-_EXCEL_INTEGERS = 10**15
+_EXCEL_INTEGERS = 10**15  # a number keeps 15 digits
 _FIRST_SHEET_YEAR = 1900  # a sheet counts its days from then
+
+# The rows of text that are written at once, which trades memory for speed.
 _BATCH_ROWS = 2**16
 
 
@@ -29,28 +32,34 @@ def export(frame: pd.DataFrame, output_format: str, path: Path) -> None:
 
 
 def _write_text(frame: pd.DataFrame, delimiter: str, path: Path) -> None:
-    # Arrow spells numbers many times faster than pandas, and gives whole ones no ".0".
-    texts = {
-        index: pc.cast(pa.array(column), pa.string()).to_pandas()
-        if column.dtype.kind in "iuf"
-        else column
-        for index, (_, column) in enumerate(frame.items())
-    }
-    table = pd.DataFrame(texts).set_axis(frame.columns, axis="columns")
+    columns = {}
+    for position, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind in "iuf":
+            # Arrow spells numbers many times faster than pandas, and gives whole ones no ".0".
+            column = pc.cast(pa.array(column), pa.string()).to_pandas()
+        columns[position] = column
+    table = pd.DataFrame(columns).set_axis(frame.columns, axis="columns")
     table.to_csv(path, sep=delimiter, index=False, lineterminator="\n", chunksize=_BATCH_ROWS)
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     # Most readers of Parquet refuse a name that repeats.
-    taken, names = set(frame.columns), []
-    for name, repeated in zip(frame.columns, frame.columns.duplicated(), strict=True):
-        unique, copy = name, 0
-        while repeated and unique in taken:
-            copy += 1
-            unique = f"{name}.{copy}"
-        taken.add(unique)
-        names.append(unique)
-    frame.set_axis(names, axis="columns").to_parquet(path, index=False)
+    frame.set_axis(_unique_names(frame.columns), axis="columns").to_parquet(path, index=False)
+
+
+def _unique_names(labels: pd.Index) -> list[str]:
+    """The labels, with a second "x" renamed "x.1", or "x.2" if that is taken, and so on."""
+    taken = set(labels)
+    names = []
+    for label, is_repeat in zip(labels, labels.duplicated(), strict=True):
+        name = label
+        suffix = 0
+        while is_repeat and name in taken:
+            suffix += 1
+            name = f"{label}.{suffix}"
+        taken.add(name)
+        names.append(name)
+    return names
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
@@ -97,6 +106,7 @@ def _sheet_values(column: pd.Series) -> Iterator[Any]:
 
 
 def _fits_sheet(value: object) -> bool:
+    """Whether a sheet can hold the value exactly, as a number or a date."""
     if isinstance(value, float):
         return bool(np.isfinite(value))
     if isinstance(value, int):

@@ -41,7 +41,7 @@ def input_format(path: Path) -> str:
     for signature, kind in _FOREIGN_SIGNATURES.items():
         if start.startswith(signature):
             raise DataError(f"The file is {kind}. Save the table as plain CSV, xlsx or Parquet.")
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(b"PK\x03\x04"):  # a zip archive
         return "xlsx"
     # A header may begin with "PAR1" too, but no control character follows it there.
     if start.startswith(b"PAR1\x15"):
@@ -65,7 +65,8 @@ def output_format(input_path: Path, output_path: Path) -> str | None:
 
 def check_output(input_path: FilePath, output_path: FilePath, overwrite: bool) -> None:
     """Raise `DataError` if the output cannot be written, or would replace the input unasked."""
-    source, target = Path(input_path).expanduser(), Path(output_path).expanduser()
+    source = Path(input_path).expanduser()
+    target = Path(output_path).expanduser()
     folder = Path(os.path.realpath(target)).parent
     try:
         if target.exists() and not target.is_file():
@@ -80,4 +81,4 @@ def check_output(input_path: FilePath, output_path: FilePath, overwrite: bool) -
         raise DataError(f"Cannot write {target}: {error.strerror}. Name another file.") from error
     if not os.access(folder, os.W_OK):
         raise DataError(f"The folder of {target} is not writable. Name another.")
-    output_format(source, target)
+    output_format(source, target)  # refuses an unknown suffix

@@ -10,7 +10,7 @@ PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x00\x1a"
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Trimmed and unquoted cells, row after row. Rows may differ in length.
 
     Attributes
@@ -26,6 +26,14 @@ class Grid:
     lines: np.ndarray
     stored: np.ndarray | None = None
 
+    @property
+    def is_sheet(self) -> bool:
+        return self.stored is not None
+
+    def lengths(self, rows: np.ndarray) -> np.ndarray:
+        """The number of cells in each of `rows`."""
+        return np.diff(self.offsets)[rows]
+
     def row(self, index: int) -> list[str]:
         return self.cells[self.offsets[index] : self.offsets[index + 1]].to_pylist()
 
@@ -35,6 +43,7 @@ class Grid:
         return np.ma.masked_array(positions, positions >= self.offsets[rows + 1])
 
     def column(self, rows: np.ndarray, column: int) -> pa.Array:
+        """A column's cells in `rows`, with "" in rows that end before it."""
         return self.cells.take(pa.array(self.positions(rows, column))).fill_null("")
 
 

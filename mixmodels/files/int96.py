@@ -36,7 +36,10 @@ def with_exact_timestamps(table: pa.Table, path: Path) -> pa.Table:
 
 
 def _in_recorded_zone(column: pa.ChunkedArray, name: str, schema: pa.Schema) -> pa.ChunkedArray:
-    """INT96 has no zone. pandas records one apart, and can restore it only to nanoseconds."""
+    """The column in the time zone that pandas recorded for it, if any.
+
+    INT96 has no zone. pandas keeps one in the metadata, but restores it only to nanoseconds.
+    """
     for entry in (schema.pandas_metadata or {}).get("columns", ()):
         if entry.get("field_name") == name and entry.get("pandas_type") == "datetimetz":
             return column.cast(pa.timestamp("us", entry["metadata"]["timezone"]))
@@ -59,6 +62,7 @@ def _needs_microseconds(name: str, fine: pa.ChunkedArray, coarse: pa.ChunkedArra
 
 
 def _fit_nanoseconds(nanoseconds: np.ndarray, microseconds: np.ndarray) -> bool:
+    """Whether the counts of nanoseconds did not wrap around, and so agree with the others."""
     whole, fraction = np.divmod(nanoseconds, _NANOSECONDS_PER_MICROSECOND)
     excess = microseconds - whole
     # Older releases of Arrow write a negative time of day before 1970. There it is the reading

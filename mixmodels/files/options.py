@@ -9,6 +9,7 @@ from numbers import Integral
 from mixmodels.errors import DataError
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_LIST_OPTIONS = ("na", "text", "skip")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,7 @@ class ReadOptions:
     keep_empty_rows: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("na", "text", "skip"):
+        for name in _LIST_OPTIONS:
             object.__setattr__(self, name, _as_tuple(getattr(self, name)))
         if self.delimiter in _DELIMITER_NAMES:
             object.__setattr__(self, "delimiter", _DELIMITER_NAMES[self.delimiter])
@@ -79,7 +80,7 @@ def _invalid(name: str, value: object, expected: str) -> DataError:
 
 def flag(name: str, value: str | int) -> str:
     """Spell an option for a message, both as a flag and as a keyword."""
-    keyword = [value] if name in ("na", "text", "skip") else value
+    keyword = [value] if name in _LIST_OPTIONS else value
     return f"--{name} {shlex.quote(str(value))} ({name}={keyword!r})"
 
 
@@ -100,4 +101,5 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
 
 def read_options(namespace: argparse.Namespace) -> ReadOptions:
     """Collect the flags that `add_read_flags` added."""
-    return ReadOptions(**{f.name: getattr(namespace, f.name) for f in fields(ReadOptions)})
+    values = {field.name: getattr(namespace, field.name) for field in fields(ReadOptions)}
+    return ReadOptions(**values)

@@ -47,14 +47,18 @@ class ParquetSource:
         pq.write_table(table, path)
 
 
+def _check_size(metadata: pq.FileMetaData) -> None:
+    row_groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+    unpacked_bytes = sum(group.total_byte_size for group in row_groups)
+    limits.check_limit(metadata.num_columns, limits.MAX_COLUMNS, "columns")
+    limits.check_limit(metadata.num_rows * metadata.num_columns, limits.MAX_CELLS, "cells")
+    limits.check_limit(unpacked_bytes, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+
+
 def read_parquet(path: Path, options: ReadOptions) -> ParquetSource:
     try:
         with pq.ParquetFile(path) as file:
-            about = file.metadata
-            unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-            limits.check_limit(about.num_columns, limits.MAX_COLUMNS, "columns")
-            limits.check_limit(about.num_rows * about.num_columns, limits.MAX_CELLS, "cells")
-            limits.check_limit(unpacked, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+            _check_size(file.metadata)
             table = with_exact_timestamps(file.read(), path)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = " ".join(str(error).split())
@@ -62,7 +66,11 @@ def read_parquet(path: Path, options: ReadOptions) -> ParquetSource:
             f"The file is damaged, cut short or not Parquet ({cause}). Export it again."
         ) from error
     # pandas stores an unnamed index under such a name, and it is not data.
-    columns = [i for i, n in enumerate(table.column_names) if not n.startswith("__index_level_")]
+    columns = [
+        index
+        for index, name in enumerate(table.column_names)
+        if not name.startswith("__index_level_")
+    ]
     if not columns or not table.num_rows:
         raise DataError("The table is empty. Export it again.")
     names = [table.column_names[index] for index in columns]
@@ -75,6 +83,7 @@ def read_parquet(path: Path, options: ReadOptions) -> ParquetSource:
 
 
 def _to_pandas(column: pa.ChunkedArray, as_text: bool, options: ReadOptions) -> pd.Series:
+    """A column in pandas, with the user's codes for a missing cell made missing."""
     column = cells_without_views(column)
     if pa.types.is_nested(column.type):
         return column.to_pandas()
@@ -85,6 +94,7 @@ def _to_pandas(column: pa.ChunkedArray, as_text: bool, options: ReadOptions) -> 
             column = column.cast(pa.float64())
     series = to_series(column)
     if pa.types.is_integer(column.type) and (series.abs() >= EXACT_INTEGERS).any():
+        # A missing cell would turn these into floats, which lose digits.
         nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
         series = column.to_pandas(types_mapper=lambda _: nullable)
     if options.na:
@@ -96,14 +106,17 @@ def _to_pandas(column: pa.ChunkedArray, as_text: bool, options: ReadOptions) -> 
     return series
 
 
+def _is_dictionary_of_text(arrow_type: pa.DataType) -> bool:
+    if not pa.types.is_dictionary(arrow_type):
+        return False
+    return arrow_type.value_type in (pa.string(), pa.large_string())
+
+
 def _filled(column: pa.Array, fill: Fill) -> pa.Array:
+    """The column with its cells filled, in its own type if that can hold the new values."""
     if fill.as_numbers is not None:
         return pa.array(fill.as_numbers, from_pandas=True)
-    if (
-        pa.types.is_dictionary(column.type)
-        and fill.values.dtype == float
-        and "string" in str(column.type)
-    ):
+    if fill.values.dtype == float and _is_dictionary_of_text(column.type):
         column = column.dictionary_decode()  # numbers join limits that stay as text
     if pa.types.is_dictionary(column.type):
         codes = pc.index_in(pa.array(fill.values).cast(column.type.value_type), column.dictionary)
@@ -131,8 +144,9 @@ def _replace(column: pa.Array, rows: np.ndarray, values: pa.Array) -> pa.Array:
 
 def _forget_pandas_type(table: pa.Table, name: str) -> pa.Table:
     """Stop pandas from restoring a dtype that the column no longer has."""
-    about = table.schema.pandas_metadata
-    if not about:
+    metadata = table.schema.pandas_metadata
+    if not metadata:
         return table
-    about["columns"] = [entry for entry in about["columns"] if entry.get("field_name") != name]
-    return table.replace_schema_metadata({**table.schema.metadata, b"pandas": json.dumps(about)})
+    entries = metadata["columns"]
+    metadata["columns"] = [entry for entry in entries if entry.get("field_name") != name]
+    return table.replace_schema_metadata({**table.schema.metadata, b"pandas": json.dumps(metadata)})

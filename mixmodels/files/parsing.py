@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from mixmodels.errors import DataError
 from mixmodels.files.columns import TextColumn, classify, map_non_ascii
-from mixmodels.files.grid import Grid
+from mixmodels.files.grid import CellGrid
 from mixmodels.files.numerals import find_decimal_mark, parse_numbers
 from mixmodels.files.options import ReadOptions, flag
 from mixmodels.files.outline import Outline, find_outline
@@ -29,26 +29,28 @@ class ParsedGrid:
 
 
 def parse_grid(
-    grid: Grid, delimiter: str | None, options: ReadOptions, notes: list[str]
+    grid: CellGrid, delimiter: str | None, options: ReadOptions, notes: list[str]
 ) -> ParsedGrid:
+    """Find the table in a grid, and give each column its type. A sheet has no `delimiter`."""
     outline = find_outline(grid, options, notes)
     check_text_columns(outline.names, options)
     lines = grid.lines[outline.rows]
-    columns = [
-        classify(
-            name, grid.column(outline.rows, i), lines, _stored(grid, outline, i), options, notes
-        )
-        for i, name in zip(outline.columns, outline.names, strict=True)
-    ]
+    columns = []
+    for position, name in zip(outline.columns, outline.names, strict=True):
+        cells = grid.column(outline.rows, position)
+        stored = _stored(grid, outline, position)
+        columns.append(classify(name, cells, lines, stored, options, notes))
     numeric = [column.numerals() for column in columns if column.kind in ("number", "limits")]
     decimal = find_decimal_mark(numeric, delimiter, options)
     values = [_values(column, decimal, options, notes) for column in columns]
     numbers = [array for array in values if isinstance(array, np.ndarray)]
-    refuse_totals([c for c in columns if c.kind == "text"], numbers, lines, options)
+    labels = [column for column in columns if column.kind == "text"]
+    refuse_totals(labels, numbers, lines, options)
     return ParsedGrid(assemble(values, outline.names), outline, decimal)
 
 
 def check_text_columns(names: list[str], options: ReadOptions) -> None:
+    """Raise `DataError` if the option `text` names a column that the table lacks."""
     for name in options.text:
         if name not in names:
             raise DataError(
@@ -63,10 +65,12 @@ def assemble(values: list[Any], names: list[str]) -> pd.DataFrame:
 
 
 def to_series(array: pa.Array) -> pd.Series:
+    """An Arrow array in pandas, in which booleans stay booleans even if some are missing."""
     return array.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
 
 
-def _stored(grid: Grid, outline: Outline, column: int) -> np.ndarray:
+def _stored(grid: CellGrid, outline: Outline, column: int) -> np.ndarray:
+    """Which of a column's cells a sheet stores as numbers."""
     if grid.stored is None:
         return np.zeros(len(outline.rows), bool)
     return grid.stored[grid.positions(outline.rows, column).filled(0)]
@@ -75,6 +79,7 @@ def _stored(grid: Grid, outline: Outline, column: int) -> np.ndarray:
 def _values(
     column: TextColumn, decimal: str, options: ReadOptions, notes: list[str]
 ) -> np.ndarray | pd.Series:
+    """An array for a column of numbers, and a Series for any other."""
     if column.kind == "boolean":
         return to_series(pc.equal(pc.ascii_lower(column.cells), "true"))
     if column.kind == "number":

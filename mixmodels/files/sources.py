@@ -19,8 +19,19 @@ if TYPE_CHECKING:
     from mixmodels.files.workbook import Sheet
 
 
+def _in_case_of(example: str, word: str) -> str:
+    """The word in capitals or in small letters if `example` is, and else with a capital first."""
+    if example == example.upper():
+        return word.upper()
+    if example == example.lower():
+        return word.lower()
+    return word.title()
+
+
 @dataclass(frozen=True)
 class TextSource:
+    """A text file and the table that was read from it."""
+
     text: DelimitedText
     parsed: ParsedGrid
 
@@ -33,33 +44,41 @@ class TextSource:
         return self.parsed.decimal
 
     def keeps(self, output_format: str) -> bool:
-        if output_format in ("csv", "tsv"):
-            return self.text.delimiter in {"csv": ",;", "tsv": "\t"}[output_format]
+        if output_format == "csv":
+            return self.text.delimiter in (",", ";")
+        if output_format == "tsv":
+            return self.text.delimiter == "\t"
         return output_format == "text"
 
     def write(self, fills: list[Fill], path: Path) -> None:
         outline = self.parsed.outline
-        positions, texts = [np.empty(0, np.int64)], []
+        positions = [np.empty(0, np.int64)]
+        texts = []
         for fill in fills:
             cells = self.text.grid.offsets[outline.rows] + outline.columns[fill.column]
             observed = cells[self.frame.iloc[:, fill.column].notna().to_numpy()]
             positions.append(cells[fill.rows])
-            texts += self.text.dress(self._spell(fill.values, observed), observed)
+            texts += self.text.format_like(self._spell(fill.values, observed), observed)
         self.text.write(np.concatenate(positions), texts, path)
 
     def _spell(self, values: np.ndarray, observed: np.ndarray) -> list[str]:
+        """The values as text, spelled as in the `observed` cells of their column."""
         if values.dtype == float:
             return spell_numbers(values, self.parsed.decimal)
-        seen = pc.unique(self.text.grid.cells.take(observed)).to_pylist()[::-1]
+        levels = pc.unique(self.text.grid.cells.take(observed)).to_pylist()
         if values.dtype == bool:
-            case = next((f for f in (str.upper, str.lower) if f(seen[-1]) == seen[-1]), str.title)
-            return [case(str(value)) for value in values.tolist()]
-        spellings = {unicodedata.normalize("NFC", level): level for level in seen}
+            return [_in_case_of(levels[0], str(value)) for value in values.tolist()]
+        # Reading normalised the accents. Go back to the first spelling that the file has.
+        spellings: dict[str, str] = {}
+        for level in levels:
+            spellings.setdefault(unicodedata.normalize("NFC", level), level)
         return [spellings.get(level, level) for level in map(str, values)]
 
 
 @dataclass(frozen=True)
 class SheetSource:
+    """A sheet of a workbook and the table that was read from it."""
+
     sheet: "Sheet"
     parsed: ParsedGrid
 

@@ -16,7 +16,8 @@ MISSING_AMONG_NUMBERS = frozenset(
 
 def number_pattern(decimal: str, thousands: str | None = None) -> str:
     """Match a whole cell that is a number with this decimal mark."""
-    marks = thousands or " '" + ("," if decimal == "." else ".")
+    other_mark = "," if decimal == "." else "."
+    marks = thousands or f" '{other_mark}"  # those that may stand between groups of digits
     grouped = [rf"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+" for mark in marks]
     if "," in marks:
         grouped.append(r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # Indian lakhs and crores
@@ -29,7 +30,10 @@ _ANY_NUMBER = re.compile(ANY_NUMBER)
 
 
 def is_number(cell: str) -> bool:
-    return _ANY_NUMBER.match(re.sub("[\xa0\u202f]", " ", cell).replace("\u2212", "-")) is not None
+    """Whether a cell is a number with either decimal mark."""
+    # No-break spaces and the true minus sign count as their ASCII forms.
+    plain = re.sub("[\xa0\u202f]", " ", cell).replace("\u2212", "-")
+    return _ANY_NUMBER.match(plain) is not None
 
 
 def is_word(cell: str) -> bool:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from mixmodels.files.fills import Fill
 
+# By format: the options that make no sense for it, and are refused.
 _INAPPLICABLE = {
     "text": ("sheet",),
     "xlsx": ("encoding", "delimiter"),
@@ -28,6 +29,8 @@ _INAPPLICABLE = {
 
 
 class _Source(Protocol):
+    """A file that was read, and that can be written back in its own format."""
+
     @property
     def frame(self) -> pd.DataFrame: ...
 
@@ -48,8 +51,9 @@ class TableFile:
     """
 
     def __init__(self, path: Path, source: _Source, notes: list[str]) -> None:
-        self._path, self.decimal = path, getattr(source, "decimal", None)
+        self._path = path
         self._source = source
+        self.decimal = getattr(source, "decimal", None)
         # A copy, so that filling it in place does not hide which cells were missing.
         self.frame = source.frame.copy()
         self.notes = notes
@@ -62,10 +66,12 @@ class TableFile:
         from mixmodels.files.export import export
         from mixmodels.files.fills import apply_fills, find_fills
 
-        source, target = self._source, Path(path)
+        source = self._source
+        target = Path(path)
         wanted = output_format(self._path, target)
-        binary = (wanted or SUFFIXES.get(target.suffix.lower())) == "parquet"
-        fills = find_fills(source.frame, filled, rounded=not binary)
+        # Numbers are rounded in the formats that people read, and keep every digit in Parquet.
+        is_parquet = (wanted or SUFFIXES.get(target.suffix.lower())) == "parquet"
+        fills = find_fills(source.frame, filled, rounded=not is_parquet)
         with replace_atomically(target) as temporary:
             if wanted is None or source.keeps(wanted):
                 source.write(fills, temporary)

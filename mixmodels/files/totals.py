@@ -12,7 +12,18 @@ _TOTAL = (
     r"|somme|suma|итого|всего|合计|合計|합계) ?:?$"
 )
 _MEAN = r"(?i)^(mean|average|avg|mittelwert|moyenne) ?:?$"
+
+# These numbers trade missing a totals row against refusing a row of data.
+# A label is sought in the first row, and in this many at the end.
 _LAST_ROWS = 3
+# The relative error that is allowed in a mean, which is often rounded, and in a sum.
+_MEAN_TOLERANCE = 0.005
+_SUM_TOLERANCE = 1e-6
+# A sum must have this many terms other than zero, and be this many times the largest of them.
+_FEWEST_TERMS = 3
+_LEAST_SUM_RATIO = 1.5
+# A few small numbers can add up by chance, so all the sums together need this many terms.
+_FEWEST_TERMS_IN_ALL = 6
 
 
 def refuse_totals(
@@ -39,6 +50,7 @@ def refuse_totals(
 
 
 def _is_summary_label(column: TextColumn, row: int, numbers: list[np.ndarray]) -> bool:
+    """Whether a cell says "total", or says "mean" in a row whose numbers bear that out."""
     cell = column.cells[row : row + 1]
     if not matches(cell, f"{_TOTAL}|{_MEAN}")[0]:
         return False
@@ -47,18 +59,30 @@ def _is_summary_label(column: TextColumn, row: int, numbers: list[np.ndarray]) -
         return False
     if matches(cell, _TOTAL)[0]:
         return True
-    above = [(values[row], values[:row][np.isfinite(values[:row])]) for values in numbers]
-    close = [np.isclose(value, rest.mean(), rtol=0.005) for value, rest in above if len(rest)]
-    return 2 * sum(close) > len(close)
+    return _row_is_mean(row, numbers)
+
+
+def _row_is_mean(row: int, numbers: list[np.ndarray]) -> bool:
+    """Whether, in most columns, the row holds the mean of those above it."""
+    is_mean = []
+    for values in numbers:
+        above = values[:row][np.isfinite(values[:row])]
+        if len(above):
+            is_mean.append(np.isclose(values[row], above.mean(), rtol=_MEAN_TOLERANCE))
+    return sum(is_mean) > len(is_mean) / 2
 
 
 def _last_row_is_sum(numbers: list[np.ndarray]) -> bool:
-    terms = []
-    present = [values.astype(float) for values in numbers if np.isfinite(values[-1])]
-    for values in present:
-        above = values[:-1][np.isfinite(values[:-1]) & (values[:-1] != 0)]
-        stands_out = len(above) > 2 and abs(values[-1]) > 1.5 * np.abs(above).max()
-        if stands_out and np.isclose(values[-1], above.sum(), rtol=1e-6, atol=0):
-            terms.append(len(above))
-    # A few small numbers can add up by chance, in one column among several more easily still.
-    return sum(terms) >= 6 and 2 * len(terms) >= len(present)
+    """Whether at least half the numbers in the last row are the sums of those above them."""
+    columns = [values.astype(float) for values in numbers if np.isfinite(values[-1])]
+    n_sums = 0
+    n_terms = 0
+    for values in columns:
+        above, last = values[:-1], values[-1]
+        terms = above[np.isfinite(above) & (above != 0)]
+        if len(terms) < _FEWEST_TERMS or abs(last) <= _LEAST_SUM_RATIO * np.abs(terms).max():
+            continue
+        if np.isclose(last, terms.sum(), rtol=_SUM_TOLERANCE, atol=0):
+            n_sums += 1
+            n_terms += len(terms)
+    return n_terms >= _FEWEST_TERMS_IN_ALL and n_sums >= len(columns) / 2
