@@ -1,4 +1,22 @@
-"""How kernels are compiled, and where the machine code is kept."""
+"""How kernels are compiled, and where the machine code is kept.
+
+A compiled function has one of four decorators:
+
+    kernel     Python may call it, and its machine code is cached on disk.
+    inner      Only compiled functions call it.
+    leaf       As `inner`, and it allocates no arrays.
+    inlined    As `leaf`, and its code is copied into each caller.
+
+Three casts appear in kernels. They change no value, and serve only for speed:
+
+    signed(0), boolean(True)
+        Numba gives each literal integer or boolean a type of its own, and compiles a function
+        again for each literal that is passed to it. After the cast, all calls share one version.
+        The same holds for a constant of a module, and for a variable that starts as a literal.
+    unsigned(index)
+        Numba tests each signed index, because a negative one counts from the end. An unsigned
+        index needs no test. `np.uint16(column)` does the same for an index of 16 bits.
+"""
 
 import hashlib
 import inspect
@@ -20,9 +38,9 @@ from mixmodels.kernels.disk_cache import cache_in, processor_name
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _njit: Any = numba.njit
-# A literal passed to a function compiles it once more, and a signed index is checked for a sign.
 signed: Any = np.int64
 unsigned: Any = np.uint64
+boolean: Any = np.bool_
 
 # Infinities and NaN keep their meaning: only fused multiply-adds are allowed.
 _OPTIONS: dict[str, Any] = {
@@ -40,7 +58,9 @@ def _fingerprint(module: str) -> str:
     source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
     imported = []
     for package, names in _IMPORT.findall(source):
-        imported += [package, *(f"{package}.{name}" for name in re.findall(r"\w+", names))]
+        imported.append(package)
+        # An imported name may itself be a module. Those that are not are left out below.
+        imported.extend(f"{package}.{name}" for name in re.findall(r"\w+", names))
     text = source + "".join(_fingerprint(name) for name in imported if name in sys.modules)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -68,7 +88,8 @@ def kernel(function: Function) -> Function:
     dispatcher = _njit(**_OPTIONS)(function)
     root = _cache_root()
     if root is not None:
-        cache_in(root / processor_name() / _fingerprint(function.__module__), dispatcher, function)
+        folder = root / processor_name() / _fingerprint(function.__module__)
+        cache_in(folder, dispatcher, function)
     return cast(Function, dispatcher)
 
 
@@ -87,5 +108,5 @@ def leaf(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """As `leaf`, for one so small and so often called that the call would dominate."""
+    """As `leaf`, for a function so small that a call would cost more than its work."""
     return _internal(function, _nrt=False, forceinline=True)

@@ -48,7 +48,7 @@ class _CheckedFiles(IndexDataCacheFile):
         self._write(self._data_path(name), data)
 
     def _checksum(self, pickled: bytes) -> bytes:
-        """It covers Numba's version and the source file's stamp, so outdated files fail it too."""
+        """A hash of the content, Numba's version and the source's stamp, so old files fail too."""
         origin = repr((self._version, self._source_stamp)).encode()
         return hashlib.sha256(origin + pickled).digest()
 
@@ -70,6 +70,8 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 class _KernelCache(FunctionCache):
+    """Numba's cache of one function, on checked files."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _CheckedFiles(

@@ -18,6 +18,9 @@ from mixmodels.kernels.compiler import inlined
 # A Cholesky pivot may be negative by this share of its diagonal entry, about the root of the
 # machine precision. Rounding does that to a singular matrix. A lower pivot is a real failure.
 PIVOT_TOLERANCE = 1e-8
+# A pivot that is accepted is raised to at least this share of its diagonal entry, which is a few
+# rounding errors. The factor can then be inverted.
+LEAST_PIVOT_SHARE = 1e-15
 
 
 @inlined
@@ -35,6 +38,6 @@ def flag_failed_row(evidence: float, completed: Array, row: int) -> None:
 @inlined
 def draw_gamma(shape: float, rng: np.random.Generator) -> float:
     """A standard gamma draw. Numba's own never returns if the shape is NaN."""
-    if not shape >= 0.0:
+    if not shape >= 0.0:  # unlike `shape < 0.0`, this is true of NaN
         return math.nan
     return rng.standard_gamma(shape)

@@ -6,33 +6,39 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import inner, kernel, leaf
-from mixmodels.kernels.failures import PIVOT_TOLERANCE
+from mixmodels.kernels.failures import LEAST_PIVOT_SHARE, PIVOT_TOLERANCE
 
-# Where several pivots are all rounding, each magnifies the next one's error. Enlarging the diagonal
-# by this share, some thousands of roundings, prevents that.
+# Where several pivots are no larger than their rounding errors, each magnifies the error of the
+# next. Enlarging the diagonal by this share, some thousands of rounding errors, prevents that.
 _JITTER = 1e-12
+# This keeps a pivot positive even where the diagonal entry is zero.
+_LEAST_PIVOT = 1e-300
 
 
 @leaf
 def factor_in_place(matrix: Array) -> bool:
-    """Overwrite with the lower Cholesky factor, and say whether it was positive definite.
+    """Overwrite a matrix with its lower Cholesky factor, and say whether it was positive definite.
 
-    A pivot that only rounding has spoilt is raised to rounding level. Any other failure makes the
-    diagonal NaN from there on, so the last entry shows whether the factor can be used.
+    A pivot that is too low only through rounding is raised to a tiny positive number. Any other
+    failure makes the diagonal NaN from there on, so the last entry shows whether the factor can
+    be used.
     """
     definite = True
     for i in range(len(matrix)):
-        diagonal = pivot = matrix[i, i]
+        diagonal = matrix[i, i]
+        pivot = diagonal
         for j in range(i):
             value = matrix[i, j]
             for k in range(j):
                 value -= matrix[i, k] * matrix[j, k]
             value /= matrix[j, j]
-            matrix[i, j], matrix[j, i] = value, 0.0
+            matrix[i, j] = value
+            matrix[j, i] = 0.0
             pivot -= value * value
-        definite &= 0.0 < pivot < math.inf
+        if not 0.0 < pivot < math.inf:
+            definite = False
         if -PIVOT_TOLERANCE * diagonal <= pivot < math.inf:
-            matrix[i, i] = math.sqrt(max(pivot, 1e-15 * diagonal, 1e-300))
+            matrix[i, i] = math.sqrt(max(pivot, LEAST_PIVOT_SHARE * diagonal, _LEAST_PIVOT))
         else:
             matrix[i, i] = math.nan
     return definite
@@ -40,8 +46,10 @@ def factor_in_place(matrix: Array) -> bool:
 
 @inner
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of a matrix that is positive definite but for rounding. That of any other
-    ends in NaN."""
+    """The lower Cholesky factor of a matrix that is positive definite apart from rounding.
+
+    For any other matrix, the factor's last entry is NaN.
+    """
     factor = matrix.copy()
     if not factor_in_place(factor):
         copy_matrix(matrix, factor)
@@ -53,6 +61,7 @@ def cholesky(matrix: Array) -> Array:
 
 @inner
 def invert_lower(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution."""
     size = len(lower)
     result = np.zeros((size, size))
     for i in range(size):
@@ -68,6 +77,7 @@ def invert_lower(lower: Array) -> Array:
 
 @inner
 def multiply_lower(left: Array, right: Array) -> Array:
+    """The product of two lower triangular matrices."""
     size = len(left)
     result = np.zeros((size, size))
     for i in range(size):
@@ -109,11 +119,13 @@ def gram(lower: Array) -> Array:
 
 @inner
 def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix."""
     return gram(invert_lower(cholesky(matrix)))
 
 
 @inner
 def log_determinant(matrix: Array) -> float:
+    """The log determinant of a positive definite matrix."""
     factor = cholesky(matrix)
     total = 0.0
     for i in range(len(factor)):
@@ -123,7 +135,7 @@ def log_determinant(matrix: Array) -> float:
 
 @leaf
 def copy_matrix(source: Array, target: Array) -> None:
-    """`target[:] = source`, which takes Numba seconds to compile."""
+    """Do `target[:] = source`. Numba takes seconds to compile that statement itself."""
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
@@ -131,6 +143,7 @@ def copy_matrix(source: Array, target: Array) -> None:
 
 @inner
 def above_floor(cov: Array, floor: Array) -> bool:
+    """Whether cov - diag(floor) is positive definite."""
     excess = cov.copy()
     for i in range(len(cov)):
         excess[i, i] -= floor[i]
@@ -139,7 +152,10 @@ def above_floor(cov: Array, floor: Array) -> bool:
 
 @inner
 def solve_and_perturb(precision: Array, pull: Array, noise: Array) -> Array:
-    """A normal's mean inv(precision) pull, moved by standard normal `noise` to make a draw."""
+    """A draw from the normal with this `precision` and the mean inv(precision) @ pull.
+
+    `noise` holds standard normal draws. If it is zero, the result is the mean.
+    """
     size = len(pull)
     factor = cholesky(precision)
     result = np.zeros(size)
@@ -158,7 +174,10 @@ def solve_and_perturb(precision: Array, pull: Array, noise: Array) -> Array:
 
 @kernel
 def cholesky_each(cov: Array) -> Array:
-    """Unlike LAPACK's, these factors exist for a matrix that rounding has left indefinite."""
+    """The lower Cholesky factors of `cov` (K, p, p).
+
+    Unlike LAPACK's, they exist for a matrix that rounding has left indefinite.
+    """
     factors = cov.copy()
     for k in range(len(cov)):
         copy_matrix(cholesky(cov[k]), factors[k])

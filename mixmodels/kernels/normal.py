@@ -17,8 +17,11 @@ from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import kernel, leaf
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
-PEAK = 1.0 / math.sqrt(2.0 * math.pi)
+PEAK = 1.0 / math.sqrt(2.0 * math.pi)  # the density at zero
+# The mass of an interval is reported as at least this, so that callers can divide by it.
+LEAST_MASS = 1e-250
 
+# The rational function for `rest`, with coefficients from the highest power down.
 _NUMERATOR = (
     2.0,
     64.63870346170222,
@@ -48,6 +51,13 @@ _DENOMINATOR = (
 )
 # Past this, the fraction's first term is exact in double precision, and powers could overflow.
 _HUGE = 1e9
+# A limit this many standard deviations from the mean cuts off less than 1e-15, and is ignored.
+_SLACK_LIMIT = 8.0
+# A narrow interval keeps at least this share of the mass below its upper limit, despite rounding.
+_LEAST_SHARE = 1e-16
+# Below this limit, `draw_above` uses plain rejection. Its proposals are cheaper than exponential
+# ones, but fewer of them are accepted as the limit rises.
+_PLAIN_REJECTION_LIMIT = -0.4
 
 
 @leaf
@@ -55,7 +65,8 @@ def _rest(x: float) -> tuple[float, float]:
     """Numerator and denominator of the continued fraction's third level, for x >= 0."""
     if x > _HUGE:
         return 2.0 / x, 1.0
-    numerator, denominator = 0.0, _DENOMINATOR[0]
+    numerator = 0.0
+    denominator = _DENOMINATOR[0]
     for power in range(len(_NUMERATOR)):
         numerator = numerator * x + _NUMERATOR[power]
         denominator = denominator * x + _DENOMINATOR[power + 1]
@@ -116,29 +127,37 @@ def positive_part(mean: float) -> tuple[float, float, float]:
 
 @leaf
 def bounded_moments(mean: float, sd: float, lower: float, upper: float) -> tuple[float, float]:
-    """A normal's mass inside the interval, kept above zero, and the mean there."""
-    near, far, sign = (upper - mean) / sd, (lower - mean) / sd, 1.0
-    if near > 8.0 and far < -8.0:
+    """A normal's mass between the limits, which is at least `LEAST_MASS`, and its mean there."""
+    high = (upper - mean) / sd
+    low = (lower - mean) / sd
+    if high > _SLACK_LIMIT and low < -_SLACK_LIMIT:
         return 1.0, mean
-    if near + far > 0.0:  # reflect, so that the interval lies in the accurate lower tail
-        near, far, sign = -far, -near, -1.0
-    log_near = log_cdf(near)
-    shift, share = -inverse_mills(near), 1.0
-    if far > -math.inf:
-        beyond = math.exp(log_cdf(far) - log_near)
-        share = max(1.0 - beyond, 1e-16)
-        shift = (shift + beyond * inverse_mills(far)) / share
-    inside = mean + sign * sd * shift
-    return max(math.exp(log_near) * share, 1e-250), min(max(inside, lower), upper)
+    sign = 1.0
+    if high + low > 0.0:  # reflect, so that the interval lies in the accurate lower tail
+        low, high = -high, -low
+        sign = -1.0
+    # Start with everything below `high`, and then take out the part below `low`.
+    log_below_high = log_cdf(high)
+    shift = -inverse_mills(high)
+    share_inside = 1.0
+    if low > -math.inf:
+        share_below = math.exp(log_cdf(low) - log_below_high)
+        share_inside = max(1.0 - share_below, _LEAST_SHARE)
+        shift = (shift + share_below * inverse_mills(low)) / share_inside
+    truncated_mean = mean + sign * sd * shift
+    mass = max(math.exp(log_below_high) * share_inside, LEAST_MASS)
+    return mass, min(max(truncated_mean, lower), upper)
 
 
 @kernel
 def bounded_masses(means: Array, sds: Array, limits: Array) -> tuple[Array, Array]:
-    """`bounded_moments` of each normal, within its `limits` (n, 2)."""
-    masses, inside = np.zeros(len(means)), np.zeros(len(means))
+    """The masses (n,) and truncated means (n,) of n normals, each within its `limits` (n, 2)."""
+    masses = np.zeros(len(means))
+    truncated_means = np.zeros(len(means))
     for i in range(len(means)):
-        masses[i], inside[i] = bounded_moments(means[i], sds[i], limits[i, 0], limits[i, 1])
-    return masses, inside
+        lower, upper = limits[i, 0], limits[i, 1]
+        masses[i], truncated_means[i] = bounded_moments(means[i], sds[i], lower, upper)
+    return masses, truncated_means
 
 
 @leaf
@@ -148,7 +167,7 @@ def draw_above(lower: float, rng: np.random.Generator) -> float:
     Plain rejection when most of the mass is kept, and otherwise Robert's (1995) shifted
     exponential proposal at its best rate. Either accepts more than 60% of its proposals.
     """
-    if lower < -0.4:
+    if lower < _PLAIN_REJECTION_LIMIT:
         while True:
             draw = rng.standard_normal()
             if draw > lower:
@@ -159,6 +178,6 @@ def draw_above(lower: float, rng: np.random.Generator) -> float:
     while True:
         # The best rate satisfies rate - lower = 1 / rate, which spares a cancellation.
         step = rng.standard_exponential()
-        miss = (step - 1.0) / rate
-        if miss * miss <= 2.0 * rng.standard_exponential():
+        deviation = (step - 1.0) / rate  # the proposal minus the rate
+        if deviation * deviation <= 2.0 * rng.standard_exponential():
             return lower + step / rate

@@ -8,7 +8,7 @@ from mixmodels.kernels.records import Latents, Rows, Statistics
 
 
 class Trace(NamedTuple):
-    """The draws of one chain. The last five are empty when latents are not kept."""
+    """The draws of one chain. The last five fields are empty when latents are not kept."""
 
     parameters: Array  # (draws, all parameters laid end to end)
     counts: Array  # (draws, K)
@@ -28,12 +28,12 @@ class Run(NamedTuple):
     flat: Array  # all parameters laid end to end
     owned: Array  # (K, entries) where each component's parameters stand in `flat`
     trace: Trace
-    slots: Array
+    slots: Array  # where in `trace` to record each sweep, or a negative number for nowhere
 
 
 @kernel
 def record(trace: Trace, slot: int, flat: Array, stats: Statistics, latents: Latents) -> None:
-    """A negative slot is not recorded."""
+    """Write the current state into the trace as draw number `slot`, unless that is negative."""
     if slot < 0:
         return
     for i in range(len(flat)):
@@ -42,8 +42,10 @@ def record(trace: Trace, slot: int, flat: Array, stats: Statistics, latents: Lat
         trace.counts[slot, k] = stats.count[k]
     trace.loglik[slot] = stats.loglik[0]
     for i in range(trace.labels.shape[1]):
-        trace.labels[slot, i] = latents.labels[trace.row_at[i]]
+        row = trace.row_at[i]
+        trace.labels[slot, i] = latents.labels[row]
         for j in range(trace.extras.shape[2]):
-            trace.extras[slot, i, j] = latents.extras[trace.row_at[i], j]
+            trace.extras[slot, i, j] = latents.extras[row, j]
     for i in range(trace.cells.shape[1]):
-        trace.cells[slot, i] = latents.completed[trace.cell_at[i, 0], trace.cell_at[i, 1]]
+        row, column = trace.cell_at[i, 0], trace.cell_at[i, 1]
+        trace.cells[slot, i] = latents.completed[row, column]

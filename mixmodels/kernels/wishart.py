@@ -1,4 +1,8 @@
-"""Wishart draws, and inverse Wishart draws that respect a floor on the covariance."""
+"""Wishart draws, and inverse Wishart draws that respect a floor on the covariance.
+
+All use Bartlett's decomposition, which builds a Wishart matrix from a triangular factor of
+independent chi and normal entries.
+"""
 
 import math
 
@@ -17,6 +21,12 @@ from mixmodels.kernels.matrices import (
     square,
 )
 
+# The Metropolis steps that follow a draw below the floor. More would mix better, and take longer.
+_SMALL_STEPS = 2
+# A column of Bartlett's factor is kept if the floor is more than about this share of the variance
+# that goes with it. A higher share redraws more columns, but more proposals then break the floor.
+_NEAR_FLOOR = 0.5
+
 
 @inner
 def _bartlett(size: int, df: float, rng: np.random.Generator) -> Array:
@@ -31,12 +41,15 @@ def _bartlett(size: int, df: float, rng: np.random.Generator) -> Array:
 
 @inner
 def _covariance(root: Array, bartlett: Array) -> Array:
+    """The inverse Wishart draw for a Bartlett factor, given the Cholesky `root` of the scale."""
     return square(multiply_lower(root, invert_lower(bartlett)))
 
 
 @inner
 def draw_wishart(df: float, rate: Array, rng: np.random.Generator) -> Array:
-    return gram(multiply_lower(_bartlett(len(rate), df, rng), invert_lower(cholesky(rate))))
+    """A draw from Wishart(df, inv(rate))."""
+    bartlett = _bartlett(len(rate), df, rng)
+    return gram(multiply_lower(bartlett, invert_lower(cholesky(rate))))
 
 
 @inner
@@ -48,12 +61,12 @@ def draw_inverse_wishart(df: float, scale: Array, rng: np.random.Generator) -> A
 def update_above_floor(
     cov: Array, df: float, scale: Array, floor: Array, rng: np.random.Generator
 ) -> None:
-    """Move `cov` by a kernel that keeps the inverse Wishart, cut off at the floor, invariant.
+    """Update `cov` by a Markov step whose target is the inverse Wishart, cut off at the floor.
 
     A plain draw is exact when it lands above the floor. Whether it does is independent of `cov`,
-    so any other valid kernel may run when it does not. Without one, tied values would freeze
-    the whole matrix. Ours redraws the columns of Bartlett's factor that are far from the floor,
-    and then takes small Metropolis steps in all of them.
+    so any other valid step may run when it does not. Without such a step, tied values in one
+    column would freeze the whole matrix. The step used here first redraws the columns of
+    Bartlett's factor that are far from the floor, and then makes small Metropolis moves in all.
     """
     proposal = draw_inverse_wishart(df, scale, rng)
     if above_floor(proposal, floor):
@@ -66,25 +79,30 @@ def update_above_floor(
         cov.fill(math.nan)
         return
     whitener = invert_lower(root)
-    current = multiply_lower(invert_lower(cholesky(cov)), root)
-    for attempt in range(3):
+    current = multiply_lower(invert_lower(cholesky(cov)), root)  # the Bartlett factor of `cov`
+    for attempt in range(1 + _SMALL_STEPS):
         trial = _bartlett(size, df, rng)
-        step, log_ratio = df ** -rng.random(), 0.0
-        for j in range(size):
-            if attempt == 0:
+        step = df ** -rng.random()  # log-uniform between 1 / df and 1
+        log_ratio = 0.0
+        if attempt == 0:
+            # Keep the columns near the floor. The others are fresh draws, and so need no ratio.
+            for j in range(size):
                 nearness = 0.0
                 for i in range(j + 1):
                     nearness += df * floor[i] * whitener[j, i] ** 2
-                if nearness > 0.5:
+                if nearness > _NEAR_FLOOR:
                     for i in range(j, size):
                         trial[i, j] = current[i, j]
-                continue
-            log_change = step * rng.standard_normal() / math.sqrt(df)
-            trial[j, j] = current[j, j] * math.exp(log_change)
-            log_ratio += (df - size + 1 + j) * log_change
-            log_ratio -= 0.5 * (trial[j, j] ** 2 - current[j, j] ** 2)
-            for i in range(j + 1, size):  # reversible for a standard normal, so no ratio
-                trial[i, j] = math.sqrt(1.0 - step * step) * current[i, j] + step * trial[i, j]
+        else:
+            for j in range(size):
+                # The diagonal entry takes a random walk in its logarithm.
+                log_change = step * rng.standard_normal() / math.sqrt(df)
+                trial[j, j] = current[j, j] * math.exp(log_change)
+                log_ratio += (df - size + 1 + j) * log_change
+                log_ratio -= 0.5 * (trial[j, j] ** 2 - current[j, j] ** 2)
+                # This autoregression is reversible for a standard normal, and so needs no ratio.
+                for i in range(j + 1, size):
+                    trial[i, j] = math.sqrt(1.0 - step * step) * current[i, j] + step * trial[i, j]
         proposal = _covariance(root, trial)
         if math.log(rng.random()) < log_ratio and above_floor(proposal, floor):
             current = trial

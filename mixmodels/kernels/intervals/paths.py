@@ -1,12 +1,16 @@
-"""A row's latents as a path through the GHK recursion (Geweke 1991), under every component.
+"""A row's latents as a path of the Geweke-Hajivassiliou-Keane (GHK) simulator (Geweke 1991).
 
-The path takes the gaps of the plain columns from their normal given the row's plain cells, and
-then each other column from its conditional given all before it, truncated to the cell's interval.
-Its `noise` is a standard normal for a gap, and a share of the interval's mass for an interval.
-The same noise thus gives latents under each component. Its weight there is the density of the
-measured cells times each interval's probability, and averages to the row's likelihood.
+In a plain column, every cell is either measured or missing. The other columns have some cells that
+are known only to lie in an interval. A path first takes the row's missing plain cells from their
+normal distribution given its measured plain cells. It then takes each other column from its
+conditional given all columns before it, truncated to the cell's interval.
 
-Columns are in `Rows.order`, and components in lanes as in `tiles`.
+A path is fixed by its `noise`: a standard normal for each missing cell, and a share of the mass
+for each interval. The same noise thus gives a path under every component. The path's weight is the
+density of the measured cells times the probability of each interval. Over the noise, the weight
+averages to the row's likelihood.
+
+Columns are in `Rows.order`, and components are in lanes as in `tiles`.
 """
 
 import math
@@ -15,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel, leaf, signed
+from mixmodels.kernels.compiler import boolean, inner, kernel, leaf, signed
 from mixmodels.kernels.intervals.truncation import (
     BUFFER_SIZE,
     LOG_MASS,
@@ -27,18 +31,21 @@ from mixmodels.kernels.intervals.truncation import (
     set_log_masses,
     set_points,
 )
-from mixmodels.kernels.lanes import WIDTH, load, log, splat, store
+from mixmodels.kernels.lanes import WIDTH, add_to, load, log, splat, store
 from mixmodels.kernels.records import Predictions, Rows
 from mixmodels.kernels.tiles import (
     HALF_LOG_TWO_PI,
     TILE,
     Workspace,
     complete_tile,
+    matrix_row,
     new_vectors,
     new_workspace,
     normalise_tile,
     pack,
+    residual_row,
     subtract_distances,
+    triangle,
 )
 
 
@@ -52,8 +59,10 @@ class Normals(NamedTuple):
 
 
 class Paths(NamedTuple):
-    plain: Workspace  # of the plain columns' margin
-    whole: Workspace  # its `residual` and `responsibility` are those of the last paths
+    """The paths of one tile of rows, under every component."""
+
+    plain: Workspace  # for the marginal distribution of the plain columns
+    whole: Workspace  # for all columns; `follow` leaves its results here
     noise: Array  # (TILE, d)
     buffer: Array  # for `truncation`
     slots: Array  # (TILE,) the row whose interval is in each of the buffer's slots
@@ -62,10 +71,12 @@ class Paths(NamedTuple):
 @inner
 def new_paths(rows: Rows, normals: Normals) -> Paths:
     log_weights, log_levels, mu, cov = normals
-    (n_components, d), c = mu.shape, rows.values.shape[1]
-    plain = new_workspace(c, rows.n_missing, n_components, len(log_levels))
-    whole = new_workspace(d, rows.n_missing[:0], n_components, len(log_levels))
-    pack(log_weights, log_levels, mu, cov, c, plain)
+    n_components, d = mu.shape
+    n_plain = rows.values.shape[1]
+    plain = new_workspace(n_plain, rows.n_missing, n_components, len(log_levels))
+    no_patterns = rows.n_missing[:0]
+    whole = new_workspace(d, no_patterns, n_components, len(log_levels))
+    pack(log_weights, log_levels, mu, cov, n_plain, plain)
     pack(log_weights, log_levels, mu, cov, d, whole)
     buffer = new_vectors(signed(BUFFER_SIZE))
     return Paths(plain, whole, np.zeros((TILE, d)), buffer, np.zeros(TILE, np.int64))
@@ -81,104 +92,136 @@ def start_tile(rows: Rows, first: int, count: int, pattern: int, plain: Workspac
 
 @leaf
 def _follow_plain(rows: Rows, count: int, block: int, paths: Paths) -> None:
-    plain, whole, c = paths.plain, paths.whole, rows.values.shape[1]
+    """Start the paths: copy the plain columns' scores and residuals, and add the noise."""
+    plain = paths.plain
+    whole = paths.whole
+    n_plain = rows.values.shape[1]
     for t in range(count):
-        here, to = (block * TILE + t) * plain.stride, (block * TILE + t) * whole.stride
-        for j in range(c):
-            store(whole.residual, to + j, load(plain.residual, here + j))
-        m, columns = rows.n_missing[plain.pattern[t]], rows.columns[plain.pattern[t]]
-        at = plain.factor_at[t] + block * m * (m + 1) // 2
-        for j in range(m):
-            value = load(whole.residual, to + columns[c - m + j])
-            for i in range(j, m):
-                noise = paths.noise[t, columns[c - m + i]]
-                value += load(plain.factor, at + i * (i + 1) // 2 + j) * noise
-            store(whole.residual, to + columns[c - m + j], value)
-        score = t * plain.blocks + block
-        store(whole.responsibility, score, load(plain.responsibility, score))
+        plain_at = residual_row(block, t, plain.stride)
+        whole_at = residual_row(block, t, whole.stride)
+        for j in range(n_plain):
+            store(whole.residual, whole_at + j, load(plain.residual, plain_at + j))
+        columns = rows.columns[plain.pattern[t]]
+        n_missing = rows.n_missing[plain.pattern[t]]
+        n_observed = n_plain - n_missing
+        factor_at = plain.factor_at[t] + block * triangle(n_missing)
+        for j in range(n_missing):
+            cell_at = whole_at + columns[n_observed + j]
+            value = load(whole.residual, cell_at)
+            for i in range(j, n_missing):
+                noise = paths.noise[t, columns[n_observed + i]]
+                value += load(plain.factor, factor_at + triangle(i) + j) * noise
+            store(whole.residual, cell_at, value)
+        score_at = t * plain.blocks + block
+        store(whole.responsibility, score_at, load(plain.responsibility, score_at))
 
 
 @leaf
-def _pull(count: int, block: int, j: int, whole: Workspace) -> None:
-    """Put in `scratch` what the earlier columns add to column j's whitened value, for each row."""
-    stride, residual = whole.stride, whole.residual
+def _set_intercepts(count: int, block: int, j: int, whole: Workspace) -> None:
+    """Put in `scratch[t]` what the earlier columns add to row t's whitened value of column j.
+
+    It takes four rows at a time, so that each entry of the whitener is loaded once for all four.
+    """
+    stride = whole.stride
+    residual = whole.residual
+    whitener_at = matrix_row(block, j, stride)
     for t in range(0, count, 4):
-        here, line = (block * TILE + t) * stride, (block * stride + j) * stride
-        a = b = c = d = splat(0.0)
+        row_at = residual_row(block, t, stride)
+        sum0 = sum1 = sum2 = sum3 = splat(0.0)
         for i in range(j):
-            w = load(whole.whitener, line + i)
-            a, b = a + w * load(residual, here + i), b + w * load(residual, here + stride + i)
-            c += w * load(residual, here + 2 * stride + i)
-            d += w * load(residual, here + 3 * stride + i)
-        store(whole.scratch, t, a)
-        store(whole.scratch, t + 1, b)
-        store(whole.scratch, t + 2, c)
-        store(whole.scratch, t + 3, d)
+            entry = load(whole.whitener, whitener_at + i)
+            sum0 += entry * load(residual, row_at + i)
+            sum1 += entry * load(residual, row_at + stride + i)
+            sum2 += entry * load(residual, row_at + 2 * stride + i)
+            sum3 += entry * load(residual, row_at + 3 * stride + i)
+        store(whole.scratch, t, sum0)
+        store(whole.scratch, t + 1, sum1)
+        store(whole.scratch, t + 2, sum2)
+        store(whole.scratch, t + 3, sum3)
 
 
 @leaf
 def follow(rows: Rows, first: int, count: int, paths: Paths) -> None:
-    """Set `whole`'s residuals, responsibilities and log densities, from the tile's noise."""
-    whole, buffer, c = paths.whole, paths.buffer, rows.values.shape[1]
-    blocks, stride, residual, score = (
-        whole.blocks,
-        whole.stride,
-        whole.residual,
-        whole.responsibility,
-    )
+    """Follow the paths that `paths.noise` fixes, for a tile that `start_tile` has scored.
+
+    Sets the residuals, responsibilities and log densities of `paths.whole`.
+    """
+    whole = paths.whole
+    buffer = paths.buffer
+    n_plain = rows.values.shape[1]
+    blocks = whole.blocks
+    stride = whole.stride
+    residual = whole.residual
+    score = whole.responsibility
     for block in range(blocks):
         _follow_plain(rows, count, block, paths)
-        for j in range(c, len(rows.order)):
-            _pull(count, block, j, whole)
-            slope = load(whole.whitener, (block * stride + j) * stride + j)
-            mean, sd = load(whole.mean, block * stride + j), 1.0 / slope
-            constant, size, two_sided = log(slope) - HALF_LOG_TWO_PI, signed(0), False
+        for j in range(n_plain, len(rows.order)):
+            # Given the earlier columns, intercept + slope * (cell - mean) is standard normal.
+            _set_intercepts(count, block, j, whole)
+            slope = load(whole.whitener, matrix_row(block, j, stride) + j)
+            mean = load(whole.mean, block * stride + j)
+            sd = 1.0 / slope
+            constant = log(slope) - HALF_LOG_TWO_PI
+            n_intervals = signed(0)
+            two_sided = boolean(False)
             for t in range(count):
-                lower, upper = rows.limits[first + t, j - c, 0], rows.limits[first + t, j - c, 1]
-                pull, at = load(whole.scratch, t), (block * TILE + t) * stride + j
-                low = pull + slope * (lower - mean)
-                if lower == upper:
-                    store(residual, at, lower - mean)
-                    to = t * blocks + block
-                    store(score, to, load(score, to) + constant - 0.5 * low * low)
+                lower = rows.limits[first + t, j - n_plain, 0]
+                upper = rows.limits[first + t, j - n_plain, 1]
+                intercept = load(whole.scratch, t)
+                cell_at = residual_row(block, t, stride) + j
+                white_lower = intercept + slope * (lower - mean)
+                if lower == upper:  # the cell is measured
+                    store(residual, cell_at, lower - mean)
+                    score_at = t * blocks + block
+                    new_score = load(score, score_at) + constant - 0.5 * white_lower * white_lower
+                    store(score, score_at, new_score)
                     continue
-                # A missing cell ends here. An interval keeps its slot, and is set below.
-                store(residual, at, (paths.noise[t, j] - pull) * sd)
-                store(buffer, LOWER + size, low)
-                store(buffer, UPPER + size, pull + slope * (upper - mean))
-                store(buffer, SHARE + size, splat(paths.noise[t, j]))
-                paths.slots[size] = t
-                size += (lower > -math.inf) | (upper < math.inf)
-                two_sided |= upper - lower < math.inf
-            measure(buffer, size, two_sided)
-            set_log_masses(buffer, size)
-            set_points(buffer, size)
-            for slot in range(size):
+                # Both a missing cell and an interval are written to the residual and to the next
+                # slot, which saves a branch. Only an interval keeps the slot, and its residual is
+                # replaced below.
+                store(residual, cell_at, (paths.noise[t, j] - intercept) * sd)
+                store(buffer, LOWER + n_intervals, white_lower)
+                store(buffer, UPPER + n_intervals, intercept + slope * (upper - mean))
+                store(buffer, SHARE + n_intervals, splat(paths.noise[t, j]))
+                paths.slots[n_intervals] = t
+                has_limit = (lower > -math.inf) | (upper < math.inf)  # `or` would add a branch
+                if has_limit:
+                    n_intervals += 1
+                if upper - lower < math.inf:
+                    two_sided = boolean(True)
+
+            measure(buffer, n_intervals, two_sided)
+            set_log_masses(buffer, n_intervals)
+            set_points(buffer, n_intervals)
+            for slot in range(n_intervals):
                 t = paths.slots[slot]
                 value = (load(buffer, POINT + slot) - load(whole.scratch, t)) * sd
-                store(residual, (block * TILE + t) * stride + j, value)
-                to = t * blocks + block
-                store(score, to, load(score, to) + load(buffer, LOG_MASS + slot))
+                store(residual, residual_row(block, t, stride) + j, value)
+                add_to(score, t * blocks + block, load(buffer, LOG_MASS + slot))
     normalise_tile(count, whole)
 
 
 @leaf
 def is_interval(rows: Rows, row: int, j: int) -> bool:
-    """Whether a cell that is not measured has a limit."""
-    j -= rows.values.shape[1]
-    return j >= 0 and (rows.limits[row, j, 0] > -math.inf or rows.limits[row, j, 1] < math.inf)
+    """Whether the row's cell in column j is an interval. Ignore the answer for a measured cell."""
+    column = j - rows.values.shape[1]
+    if column < 0:
+        return False
+    return rows.limits[row, column, 0] > -math.inf or rows.limits[row, column, 1] < math.inf
 
 
 @kernel
 def average_paths(
     rows: Rows, normals: Normals, shares: Array, points: Array, out: Predictions
 ) -> None:
-    """Log densities and responsibilities, from the same paths for every row.
+    """Estimate the log densities and responsibilities in `out`, as averages over many paths.
 
-    `shares` (paths, d) are uniform, and `points` their normal quantiles.
+    Every row uses the same noise. `shares` (paths, d) are uniform, and serve for intervals.
+    `points` (paths, d) are their normal quantiles, and serve for missing cells.
     """
-    paths, pattern = new_paths(rows, normals), signed(0)
+    paths = new_paths(rows, normals)
     whole = paths.whole
+    pattern = signed(0)
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = start_tile(rows, first, count, pattern, paths.plain)
@@ -189,11 +232,14 @@ def average_paths(
                     paths.noise[t, j] = shares[path, j] if bounded else points[path, j]
             follow(rows, first, count, paths)
             for t in range(count):
-                row, new = first + t, whole.log_density[t] - math.log(len(shares))
-                old = out.log_density[row] if path else -math.inf
+                row = first + t
+                # Add this path's term to the density, as np.logaddexp would.
+                new = whole.log_density[t] - math.log(len(shares))
+                old = out.log_density[row] if path > 0 else -math.inf
                 out.log_density[row] = max(old, new) + math.log1p(math.exp(-abs(old - new)))
+                # The responsibilities are a running mean, weighted by those terms.
                 weight = math.exp(new - out.log_density[row])
                 for k in range(len(normals.mu)):
-                    share = whole.responsibility[t * whole.blocks + k // WIDTH, k % WIDTH]
-                    before = out.responsibilities[row, k]
-                    out.responsibilities[row, k] = before + weight * (share - before)
+                    responsibility = whole.responsibility[t * whole.blocks + k // WIDTH, k % WIDTH]
+                    mean = out.responsibilities[row, k]
+                    out.responsibilities[row, k] = mean + weight * (responsibility - mean)
