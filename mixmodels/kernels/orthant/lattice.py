@@ -1,9 +1,12 @@
 """The mass and moments of a normal on the positive orthant, in four dimensions or more.
 
-Genz's (1992) separation of variables, ordered and tilted, turns the mass into an integral over a
-cube. A fixed rank-1 lattice integrates all but the last two variables, which are integrated
-exactly: a nearly singular covariance then leaves a kink in the integrand instead of a jump.
-Moments are averages over the same points, so the covariance is positive semidefinite.
+Genz's (1992) separation of variables turns the mass into an integral over the unit cube: each
+coordinate of a point gives one variable's quantile, given the earlier variables. `tilting` makes
+that integrand nearly flat. A fixed rank-1 lattice of points integrates all but the last two
+variables, and those two are integrated exactly. A nearly singular covariance then leaves only a
+kink in the integrand, instead of a jump.
+
+The moments are averages over the same points, so the covariance is positive semidefinite.
 """
 
 import math
@@ -36,6 +39,7 @@ LAST_DIMENSION = _FIRST_DIMENSION + len(_LATTICES) - 1
 _LAST_SINE_DIMENSION = 6
 # The rule is far less accurate than this, so the last pair need be no better.
 _PAIR_TOLERANCE = 1e-6
+# Below this limit, `_excess` works in logarithms. That is slower, but cannot underflow.
 _DEEP = -6.0
 
 
@@ -52,13 +56,17 @@ _QUANTILE = _quantile_polynomial()
 
 def _rules() -> tuple[Array, Array]:
     """All lattices end to end: points (d - 2, n) in the unit cube, and weights summing to one."""
-    points, weights = [], []
+    points = []
+    weights = []
     for size, (count, *vector) in enumerate(_LATTICES, _FIRST_DIMENSION):
         x = (np.outer(vector, np.arange(count)) % count + 0.5) / count
+        # `slope` is the map's derivative, up to a constant factor.
         if size <= _LAST_SINE_DIMENSION:
-            mapped, slope = x - np.sin(2 * np.pi * x) / (2 * np.pi), np.sin(np.pi * x) ** 2
+            mapped = x - np.sin(2 * np.pi * x) / (2 * np.pi)
+            slope = np.sin(np.pi * x) ** 2
         else:
-            mapped, slope = x * x * (3 - 2 * x), x * (1 - x)
+            mapped = x * x * (3 - 2 * x)
+            slope = x * (1 - x)
         jacobian = slope[: size - 2].prod(axis=0)
         points.append(mapped)
         weights.append(jacobian / jacobian.sum())
@@ -71,24 +79,30 @@ _STARTS = np.cumsum(_LATTICES[:, 0]) - _LATTICES[:, 0]
 
 @leaf
 def _excess(limit: float, survival: float) -> tuple[float, float, float]:
-    """For u ~ N(limit, 1) given u > 0: the value exceeded with probability `survival`.
+    """For u ~ N(limit, 1) given u > 0: the value that is exceeded with probability `survival`.
 
-    Then P(u > 0), as a factor and the log of another, which spares a logarithm in the bulk.
+    Also returns `mass` and `log_mass` such that P(u > 0) = mass * exp(log_mass). That form cannot
+    underflow in the tail, and needs no logarithm elsewhere.
     """
     if limit < _DEEP:
-        # One Newton step from the quantile of the tangent Gaussian.
-        ratio, fall = mills(-limit), -math.log(survival)
+        # Approximate the log survival function by a quadratic, solve that, and take a Newton step.
+        ratio = mills(-limit)
+        fall = -math.log(survival)
         excess = 2.0 * fall * ratio / (1.0 + math.sqrt(1.0 + 2.0 * fall * ratio * ratio))
-        reached = mills(excess - limit)
-        excess += reached * (fall + math.log(reached / ratio) + excess * (limit - 0.5 * excess))
+        new_ratio = mills(excess - limit)
+        miss = fall + math.log(new_ratio / ratio) + excess * (limit - 0.5 * excess)
+        excess += new_ratio * miss
         return excess, PEAK * ratio, -0.5 * limit * limit
     mass = cdf(limit)
     above = survival * mass
+    # The normal quantile of the smaller tail is -value * radius.
     radius = math.sqrt(-2.0 * math.log(min(above, 1.0 - above)))
-    variable, value = 1.0 / math.sqrt(radius), 0.0
+    variable = 1.0 / math.sqrt(radius)
+    value = 0.0
     for power in range(len(_QUANTILE)):
         value = value * variable + _QUANTILE[power]
-    return max(limit + math.copysign(1.0, 0.5 - above) * value * radius, 0.0), mass, 0.0
+    excess = limit + math.copysign(1.0, 0.5 - above) * value * radius
+    return max(excess, 0.0), mass, 0.0
 
 
 @leaf
@@ -97,13 +111,14 @@ def _separate(
 ) -> None:
     """Turn `values` (d, n) from means into draws, or for the last two into conditional means.
 
-    The lattice begins at `start`. Importance weights go into `weights` times exp(`logs`).
+    The lattice begins at `start` in `_POINTS`. Each point's importance weight is kept in two
+    parts, as `weights` times exp(`logs`).
     """
     size, count = values.shape
     for i in range(size - 2):
-        precision = 1.0 / factor[i, i]
+        inverse_sd = 1.0 / factor[i, i]
         for point in range(count):
-            centre = values[i, point] * precision
+            centre = values[i, point] * inverse_sd
             excess, mass, log_mass = _excess(centre + tilt[i], _POINTS[i, start + point])
             white = excess - centre
             values[i, point] = excess * factor[i, i]
@@ -117,24 +132,33 @@ def _separate(
 def _finish(
     factor: Array, tolerance: float, work: Array, values: Array, logs: Array, within: Array
 ) -> None:
-    """Integrate the last two variables at each point; `within` (3, n) gets their covariance."""
-    left_unit = factor[-2, -2]
-    right_unit = math.sqrt(factor[-1, -2] ** 2 + factor[-1, -1] ** 2)
-    corr, spread = factor[-1, -2] / right_unit, factor[-1, -1] / right_unit
+    """Integrate the last two variables exactly, at each point.
+
+    Their truncated means go into `values`, and their log mass is added to `logs`. `within` (3, n)
+    gets the first one's variance, their covariance, and the second one's variance.
+    """
+    left_sd = factor[-2, -2]
+    right_sd = math.sqrt(factor[-1, -2] ** 2 + factor[-1, -1] ** 2)
+    corr = factor[-1, -2] / right_sd
+    spread = factor[-1, -1] / right_sd
     for point in range(len(logs)):
-        left, right = values[-2, point] / left_unit, values[-1, point] / right_unit
+        left = values[-2, point] / left_sd
+        right = values[-1, point] / right_sd
         pair = bivariate(left, right, corr, spread, tolerance, work)
-        logs[point] += pair[0]
-        values[-2, point], values[-1, point] = left_unit * pair[1], right_unit * pair[2]
-        within[0, point] = left_unit * left_unit * pair[3]
-        within[1, point] = left_unit * right_unit * pair[4]
-        within[2, point] = right_unit * right_unit * pair[5]
+        log_mass, left_mean, right_mean, left_variance, covariance, right_variance = pair
+        logs[point] += log_mass
+        values[-2, point] = left_sd * left_mean
+        values[-1, point] = right_sd * right_mean
+        within[0, point] = left_sd * left_sd * left_variance
+        within[1, point] = left_sd * right_sd * covariance
+        within[2, point] = right_sd * right_sd * right_variance
 
 
 @leaf
 def _normalise(weights: Array, logs: Array) -> float:
     """Make `weights` times exp(`logs`) sum to one, in `weights`. Return the log of the sum."""
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for point in range(len(logs)):
         top = max(top, logs[point])
     for point in range(len(logs)):
@@ -162,9 +186,10 @@ def _average(
             total = 0.0
             for point in range(count):
                 total += weights[point] * values[i, point] * values[j, point]
-            if j >= size - 2:
+            if j >= size - 2:  # the last two variables also vary within each point
+                entry = i + j - 2 * (size - 2)
                 for point in range(count):
-                    total += weights[point] * within[i + j - 2 * (size - 2), point]
+                    total += weights[point] * within[entry, point]
             cov[order[i], order[j]] = cov[order[j], order[i]] = total
 
 
@@ -172,18 +197,25 @@ def _average(
 def lattice_rows(
     means: Array, cov: Array, tolerance: float, log_mass: Array, first: Array, second: Array
 ) -> None:
-    """As `integrate_rows` of the orthant module, from four dimensions to LAST_DIMENSION."""
+    """`probabilities.integrate_rows` from four dimensions to LAST_DIMENSION."""
     size = len(cov)
-    start, count = _STARTS[size - _FIRST_DIMENSION], _LATTICES[size - _FIRST_DIMENSION, 0]
-    order, factor, tilt = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
-    tilt_work, work = np.empty((size + TILT_ROWS, size)), np.empty(WORK_SHAPE)
-    values, within = np.empty((size, count)), np.empty((3, count))
-    weights, logs = np.empty(count), np.empty(count)
+    start = _STARTS[size - _FIRST_DIMENSION]
+    count = _LATTICES[size - _FIRST_DIMENSION, 0]
+    order = np.empty(size, np.int64)
+    factor = np.empty((size, size))
+    tilt = np.empty(size)
+    tilt_work = np.empty((size + TILT_ROWS, size))
+    work = np.empty(WORK_SHAPE)
+    values = np.empty((size, count))
+    within = np.empty((3, count))
+    weights = np.empty(count)
+    logs = np.empty(count)
     for row in range(len(means)):
         order_variables(means[row], cov, order, factor, tilt)
         minimax_tilt(means[row], cov, order, factor, tilt_work, tilt)
         for point in range(count):
-            weights[point], logs[point] = _WEIGHTS[start + point], 0.0
+            weights[point] = _WEIGHTS[start + point]
+            logs[point] = 0.0
             for i in range(size):
                 values[i, point] = means[row, order[i]]
         _separate(factor, tilt, start, values, weights, logs)

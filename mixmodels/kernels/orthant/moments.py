@@ -20,6 +20,8 @@ from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import kernel
 from mixmodels.kernels.orthant.probabilities import integrate_rows
 
+# The relative rounding error accepted from Tallis's formulas. With a smaller one, more rows would
+# need the slow quadrature.
 _TOLERANCE = 1e-9
 
 

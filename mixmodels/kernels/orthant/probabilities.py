@@ -38,25 +38,33 @@ _TOO_WIDE = f"Orthant probabilities are limited to {MAX_DIMENSION} dimensions."
 def _bivariate_rows(
     means: Array, cov: Array, tolerance: float, log_mass: Array, first: Array, second: Array
 ) -> None:
+    """`integrate_rows` in two dimensions."""
     work = np.empty(WORK_SHAPE)
-    left, right = math.sqrt(cov[0, 0]), math.sqrt(cov[1, 1])
-    corr, spread = split_correlation(cov[0, 1] / (left * right))
+    left_sd = math.sqrt(cov[0, 0])
+    right_sd = math.sqrt(cov[1, 1])
+    corr, spread = split_correlation(cov[0, 1] / (left_sd * right_sd))
     for row in range(len(means)):
-        pair = bivariate(means[row, 0] / left, means[row, 1] / right, corr, spread, tolerance, work)
-        log_mass[row] = pair[0]
+        left = means[row, 0] / left_sd
+        right = means[row, 1] / right_sd
+        pair = bivariate(left, right, corr, spread, tolerance, work)
+        log_mass[row], left_mean, right_mean, left_variance, covariance, right_variance = pair
         if tolerance < math.inf:
-            first[row, 0], first[row, 1] = left * pair[1], right * pair[2]
-            second[row, 0, 0], second[row, 1, 1] = cov[0, 0] * pair[3], cov[1, 1] * pair[5]
-            second[row, 0, 1] = second[row, 1, 0] = left * right * pair[4]
+            first[row, 0] = left_sd * left_mean
+            first[row, 1] = right_sd * right_mean
+            second[row, 0, 0] = cov[0, 0] * left_variance
+            second[row, 1, 1] = cov[1, 1] * right_variance
+            second[row, 0, 1] = second[row, 1, 0] = left_sd * right_sd * covariance
 
 
 @inner
 def integrate_rows(
     means: Array, cov: Array, tolerance: float, log_mass: Array, first: Array, second: Array
 ) -> None:
-    """Fill `log_mass` and, unless `tolerance` is infinite, the moments `first` and `second`.
+    """For u ~ N(means[row], cov), fill `log_mass` (n,) with log P(u > 0).
 
-    `tolerance` bounds the relative rounding error accepted from Tallis's formulas.
+    Unless `tolerance` is infinite, `first` (n, d) gets the mean and `second` (n, d, d) the
+    covariance, given u > 0. `tolerance` bounds the relative rounding error that is accepted from
+    Tallis's formulas.
     """
     size = len(cov)
     if size > MAX_DIMENSION:
@@ -68,11 +76,12 @@ def integrate_rows(
     elif size == 2:
         _bivariate_rows(means, cov, tolerance, log_mass, first, second)
     elif size == 1:
-        unit = math.sqrt(cov[0, 0])
+        sd = math.sqrt(cov[0, 0])
         for row in range(len(means)):
-            log_mass[row], mean, variance = positive_part(means[row, 0] / unit)
+            log_mass[row], mean, variance = positive_part(means[row, 0] / sd)
             if tolerance < math.inf:
-                first[row, 0], second[row, 0, 0] = unit * mean, cov[0, 0] * variance
+                first[row, 0] = sd * mean
+                second[row, 0, 0] = cov[0, 0] * variance
     else:
         for row in range(len(means)):
             log_mass[row] = 0.0

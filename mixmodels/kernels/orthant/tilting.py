@@ -1,4 +1,10 @@
-"""The order of variables and the exponential tilt under which an orthant's integrand is flat."""
+"""An order of the variables, and an exponential tilt, that make an orthant's integrand flat.
+
+`lattice` draws each variable from its truncated conditional given the earlier ones. That is
+importance sampling, and it is most accurate when the weights vary little. They vary less if the
+tightest limits come first (Gibson, Glasbey and Elston 1994), and if each proposal's mean is shifted
+towards the region that the later limits allow. That shift is the tilt (Botev 2017).
+"""
 
 import math
 
@@ -7,13 +13,20 @@ from mixmodels.kernels.compiler import leaf
 from mixmodels.kernels.normal import inverse_mills, positive_part
 from mixmodels.kernels.orthant.slices import EPSILON
 
-# Full Newton steps nearly always converge in ten. Shorter ones then break the rare cycle.
-_FULL_STEPS, _MAX_STEPS, _SHORT_STEP = 20, 200, 0.2
+# Full Newton steps nearly always converge in ten. After this many, shorter steps are taken, which
+# are slower but break the rare cycle.
+_FULL_STEPS = 20
+_SHORT_STEP = 0.2
+# This bounds the time. Any tilt is valid, so stopping early costs only accuracy.
+_MAX_STEPS = 200
 # Convergence is quadratic, so a relative step this small leaves an error near rounding.
 _LAST_STEP = 1e-6
-# Rows of the workspace that follow the Jacobian's.
+
+# The workspace holds the Jacobian, and then these three rows.
 TILT_ROWS = 3
-_LIMIT, _PULL, _VARIANCE = range(-TILT_ROWS, 0)
+_LIMIT = -3  # each variable's tilted conditional limit
+_MILLS = -2  # the inverse Mills ratio there, which `_newton_step` divides by the conditional sd
+_VARIANCE = -1  # the variance of a unit normal that is truncated at that limit
 
 
 @leaf
@@ -21,50 +34,61 @@ def order_variables(mean: Array, cov: Array, order: Array, factor: Array, expect
     """Fill `order`, tightest limit first, and the Cholesky `factor` of `cov` in that order.
 
     Each limit is judged with the earlier variables at their truncated means (Gibson, Glasbey and
-    Elston 1994). `expected` is scratch.
+    Elston 1994). `expected` (d,) is scratch space for the conditional means.
     """
     size = len(mean)
     for i in range(size):
-        order[i], expected[i] = i, mean[i]
+        order[i] = i
+        expected[i] = mean[i]
         factor[i, i] = cov[i, i]  # the conditional variance, until the variable is placed
     for i in range(size):
-        chosen, tightest = i, math.inf
+        chosen = i
+        tightest = math.inf
         for j in range(i, size):
             factor[j, j] = max(factor[j, j], EPSILON * cov[order[j], order[j]])
             limit = expected[j] / math.sqrt(factor[j, j])
             if limit < tightest:
-                chosen, tightest = j, limit
+                chosen = j
+                tightest = limit
+
+        # Swap the chosen variable into place i.
         order[i], order[chosen] = order[chosen], order[i]
         expected[i], expected[chosen] = expected[chosen], expected[i]
         factor[i, i], factor[chosen, chosen] = factor[chosen, chosen], factor[i, i]
         for k in range(i):
             factor[i, k], factor[chosen, k] = factor[chosen, k], factor[i, k]
+
+        # Compute column i of the factor, and condition the later variables on this one.
         factor[i, i] = math.sqrt(factor[i, i])
-        pull = inverse_mills(tightest)
+        truncated_mean = inverse_mills(tightest)
         for j in range(i + 1, size):
             value = cov[order[j], order[i]]
             for k in range(i):
                 value -= factor[j, k] * factor[i, k]
             factor[j, i] = value / factor[i, i]
             factor[j, j] -= factor[j, i] ** 2
-            expected[j] += factor[j, i] * pull
+            expected[j] += factor[j, i] * truncated_mean
 
 
 @leaf
 def _newton_step(
     mean: Array, cov: Array, order: Array, factor: Array, work: Array, step: Array
 ) -> None:
-    """Solve for the step. The Jacobian is positive definite up to scaling, so needs no pivots."""
+    """Fill `step` with Newton's step for the equations of `minimax_tilt`."""
     size = len(step)
+    # Put the equations' residuals in `step`, and their Jacobian in `work`.
     for i in range(size):
         _, excess, work[_VARIANCE, i] = positive_part(work[_LIMIT, i])
-        work[_PULL, i] = inverse_mills(work[_LIMIT, i]) / factor[i, i]
+        work[_MILLS, i] = inverse_mills(work[_LIMIT, i]) / factor[i, i]
         step[i] = mean[order[i]] - factor[i, i] * excess
     for i in range(size):
         for j in range(size):
-            step[i] += cov[order[i], order[j]] * work[_PULL, j]
+            step[i] += cov[order[i], order[j]] * work[_MILLS, j]
             work[i, j] = cov[order[i], order[j]] * (1.0 - work[_VARIANCE, j]) / factor[j, j]
         work[i, i] += factor[i, i] * work[_VARIANCE, i]
+
+    # Solve by Gaussian elimination. The Jacobian is positive definite up to a scaling, so it needs
+    # no pivoting.
     for i in range(size):
         for j in range(i + 1, size):
             ratio = work[j, i] / work[i, i]
@@ -89,18 +113,20 @@ def minimax_tilt(
     singular. `work` has shape (d + TILT_ROWS, d).
     """
     size = len(mean)
+    # Start from no tilt, with each earlier variable at its truncated mean.
     for i in range(size):
         limit = mean[order[i]]
         for j in range(i):
-            limit += factor[i, j] * work[_PULL, j]
+            limit += factor[i, j] * work[_MILLS, j]
         work[_LIMIT, i] = limit / factor[i, i]
-        work[_PULL, i] = inverse_mills(work[_LIMIT, i])
-    for count in range(_MAX_STEPS):
-        _newton_step(mean, cov, order, factor, work, tilt)
+        work[_MILLS, i] = inverse_mills(work[_LIMIT, i])
+    step = tilt  # the array is free until the end
+    for iteration in range(_MAX_STEPS):
+        _newton_step(mean, cov, order, factor, work, step)
         moving = False
         for i in range(size):
-            work[_LIMIT, i] += tilt[i] if count < _FULL_STEPS else _SHORT_STEP * tilt[i]
-            moving = moving or abs(tilt[i]) > _LAST_STEP * (1.0 + abs(work[_LIMIT, i]))
+            work[_LIMIT, i] += step[i] if iteration < _FULL_STEPS else _SHORT_STEP * step[i]
+            moving = moving or abs(step[i]) > _LAST_STEP * (1.0 + abs(work[_LIMIT, i]))
         if not moving:
             break
     for i in range(size):

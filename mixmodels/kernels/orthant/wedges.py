@@ -1,10 +1,17 @@
 """Normal mass in the shadow that a side of an orthant casts away from the origin.
 
-After whitening, an orthant is a cone. Its probability is 1 or 0, as it holds the origin or not,
-less the signed shadows of its faces. This is Owen's (1956) decomposition in two dimensions and
-Steck's (1958) in three. Their T and S functions run from the foot of a perpendicular to the
-vertex; the integrals here are the complements, from the vertex outwards, divided by the density
-at the vertex. They neither cancel nor underflow in the tail.
+After whitening, the normal is standard and the orthant is a cone. Imagine a lamp at the origin.
+The shadow of a face is the region behind that face. The cone's probability is 1 if it holds the
+origin and 0 if not, minus the masses of its faces' shadows. A shadow counts as negative when the
+origin lies on the outer side of its face.
+
+This is Owen's (1956) decomposition in two dimensions and Steck's (1958) in three. Their T and S
+functions integrate from the foot of the perpendicular from the origin to the cone's vertex. The
+integrals here are the complements, from the vertex outwards, divided by the density at the vertex.
+They neither cancel nor underflow in the tail.
+
+The vertex has up to three coordinates: `height` is the distance from the origin to the face,
+`across` goes from there to an edge of the face, and `along` follows the edge to the vertex.
 """
 
 import math
@@ -15,7 +22,9 @@ from mixmodels.arrays import Array
 from mixmodels.kernels.compiler import leaf
 from mixmodels.kernels.normal import PEAK, mills
 
+# The nodes of the outward and the inward rule. Fewer would be faster, and less accurate.
 FAR_NODES = 12
+_NEAR_NODES = 6
 # A vertex at least this far along its edge is integrated outwards, and a nearer one inwards.
 FAR = 1.0
 # The inward rule is exact to rounding unless the integrand has a singularity closer than this.
@@ -30,19 +39,28 @@ def _outward_rule() -> tuple[Array, Array]:
     The rule is Gaussian in (1 + t) ** -0.25. That moves the integrands' singularities at
     t <= -1 far away, so 12 nodes give 2e-15 where Gauss-Laguerre would need over a hundred.
     """
+    # Put the density on a fine grid in sqrt(t), from 0 to 9.
     roots, masses = np.polynomial.legendre.leggauss(100)
     roots = 4.5 * (roots + 1.0)
     masses = masses * roots * np.exp(-0.5 * roots**2)
+    # Find the orthonormal polynomials in the new variable. The nodes are the eigenvalues of the
+    # matrix that multiplies them by that variable.
     variable = (1.0 + roots**2) ** -0.25
     powers = np.polynomial.chebyshev.chebvander(2.0 * variable - 1.0, FAR_NODES - 1)
-    basis = np.linalg.qr(np.sqrt(masses)[:, None] * powers)[0]
+    basis = np.linalg.qr(np.sqrt(masses)[:, None] * powers).Q
     nodes, vectors = np.linalg.eigh(basis.T * variable @ basis)
     return nodes**-4.0 - 1.0, vectors[0] ** 2
 
 
+def _inward_rule() -> tuple[Array, Array]:
+    """Nodes and weights for an even function on (0, 1): half of a Gauss-Legendre rule."""
+    nodes, weights = np.polynomial.legendre.leggauss(2 * _NEAR_NODES)
+    return nodes[_NEAR_NODES:].copy(), weights[_NEAR_NODES:].copy()
+
+
 _FAR_STEPS, _FAR_WEIGHTS = _outward_rule()
-# Half of a symmetric rule integrates an even function over (0, 1).
-_NEAR_STEPS, _NEAR_WEIGHTS = (half[6:].copy() for half in np.polynomial.legendre.leggauss(12))
+_NEAR_STEPS, _NEAR_WEIGHTS = _inward_rule()
+# The Taylor coefficients of exp(-x / 2), from the highest power down.
 _BELL = tuple((-0.5) ** power / math.factorial(power) for power in range(14, -1, -1))
 
 
@@ -57,7 +75,7 @@ def _bell(square: float) -> float:
 
 @leaf
 def relative_weight(distance: float, nearest: float) -> float:
-    """The density at one squared distance over that at the least, or 0 if it cannot matter."""
+    """The density at the squared `distance` over that at `nearest`, or 0 if it is negligible."""
     excess = distance - nearest
     if excess <= 0.0:
         return 1.0
@@ -72,7 +90,7 @@ def off_zero(limit: float, least: float) -> float:
 
 @leaf
 def wedge(height: float, along: float) -> float:
-    """Shadow of the half-line (height, y > along), over the density at its end.
+    """The shadow of the half-line (height, y > along), divided by the density at its end.
 
     That is the integral over y > along of exp((along² - y²) / 2) height / (height² + y²),
     for height > 0 and along >= 0.
@@ -83,6 +101,7 @@ def wedge(height: float, along: float) -> float:
             square = along * along + _FAR_STEPS[node]
             total += _FAR_WEIGHTS[node] / ((height * height + square) * math.sqrt(square))
         return height * total
+    # Integrate from 0 to `along`, and subtract that from the known integral over all y > 0.
     angle = 0.0
     for node in range(len(_NEAR_STEPS)):
         square = (along * _NEAR_STEPS[node]) ** 2
@@ -97,7 +116,10 @@ def wedge(height: float, along: float) -> float:
 
 @leaf
 def fill_radial(vertex: float, radial: Array) -> None:
-    """The factor that all outward integrals from a vertex at this squared distance share."""
+    """Fill `radial` (FAR_NODES,) with the factor that all outward integrals from a vertex share.
+
+    `vertex` is its squared distance from the origin.
+    """
     for node in range(FAR_NODES):
         radius = math.sqrt(vertex + _FAR_STEPS[node])
         radial[node] = mills(radius) / radius
@@ -105,10 +127,10 @@ def fill_radial(vertex: float, radial: Array) -> None:
 
 @leaf
 def far_cone(height: float, across: float, along: float, radial: Array) -> tuple[float, float]:
-    """Shadow of a wedge lifted to a plane at `height`, and `wedge(across, along)` itself.
+    """The shadow of a wedge in a plane at `height`, and also `wedge(across, along)`.
 
     The first is the integral over z > along of height across / (across² + z²) cdf(-r) / r,
-    with r² = height² + across² + z², over pdf(r) at z = along. It needs along >= FAR.
+    with r² = height² + across² + z², divided by pdf(r) at z = along. It needs along >= FAR.
     """
     solid = flat = 0.0
     for node in range(FAR_NODES):
@@ -122,7 +144,7 @@ def far_cone(height: float, across: float, along: float, radial: Array) -> tuple
 @leaf
 def near_cone(height: float, across: float, along: float, whole: float) -> float:
     """The first result of `far_cone` for along < FAR, given whole = wedge(height, across)."""
-    edge = height * height + across * across
+    edge = height * height + across * across  # the squared distance to the edge
     total = angle = solid_angle = 0.0
     for node in range(len(_NEAR_STEPS)):
         square = (along * _NEAR_STEPS[node]) ** 2
@@ -133,6 +155,7 @@ def near_cone(height: float, across: float, along: float, whole: float) -> float
         solid_angle += step
         total += step * _bell(square) * mills(radius)
     if across < _CLEARANCE:
+        # As in `wedge`, correct the rule's known error on the nearby singularities.
         residue = mills(height) * math.exp(0.5 * across * across)
         if edge < _CLEARANCE**2:
             # cdf(-r) / r is 1 / (2 r) plus an entire function, and 1 / r gives a solid angle.
