@@ -25,16 +25,20 @@ class Labelled:
         """The values for the `wanted` columns. Those of the table's other columns are dropped."""
         places = self._places(wanted, in_table, field)
         values = np.array(self.values)
-        return values[np.ix_(*[places] * values.ndim)]
+        on_every_axis = [places] * values.ndim
+        return values[np.ix_(*on_every_axis)]
 
     def _places(
         self, wanted: Sequence[Hashable], in_table: Sequence[Hashable], field: str
     ) -> list[int]:
+        """Where each `wanted` column stands among the labels. `field` is named in an error."""
         given = {key: place for place, key in enumerate(keyed(self.labels))}
         known = {*keyed(in_table), *keyed(wanted)}
         # A fit's own coordinates spell tuples and repeated names differently from the table.
         for spelling in (keyed(wanted), keyed(plain_labels(wanted))):
-            if set(spelling) <= given.keys() <= known | set(spelling):
+            has_all_wanted = set(spelling) <= given.keys()
+            has_only_known = given.keys() <= known | set(spelling)
+            if has_all_wanted and has_only_known:
                 return [given[key] for key in spelling]
 
         # An array has no names to match, and neither has a Series that was made from a list.
@@ -44,9 +48,11 @@ class Labelled:
             return list(range(len(wanted)))
 
         faults = []
-        if unknown := [key[0] for key in given if key not in known]:
+        unknown = [key[0] for key in given if key not in known]
+        if unknown:
             faults.append(f"has unknown or repeated labels {unknown}")
-        if absent := [key[0] for key in keyed(wanted) if key not in given]:
+        absent = [key[0] for key in keyed(wanted) if key not in given]
+        if absent:
             faults.append(f"lacks {absent}")
         raise DataError(
             f"The prior's {field} {' and '.join(faults)}. Give a value for each of {list(wanted)}."
@@ -54,17 +60,19 @@ class Labelled:
 
 
 def _is_numbered(labels: Sequence[Hashable]) -> bool:
+    """Whether the labels are 0, 1, 2 and so on, as pandas gives to data with no names."""
     return list(labels) == list(range(len(labels)))
 
 
 def _as_pandas(value: Any) -> Any:
+    """Convert a mapping, or an object of Polars or xarray. Anything else is returned as it is."""
     if isinstance(value, Mapping):
         return pd.Series(list(value.values()), pd.Index(list(value), tupleize_cols=False))
-    return value.to_pandas() if hasattr(value, "to_pandas") else value  # Polars and xarray
+    return value.to_pandas() if hasattr(value, "to_pandas") else value
 
 
 def labelled_vector(value: Any, field: str) -> Labelled | None:
-    """A mapping, a Series, or a table of one row or column. None for what has no labels."""
+    """Read a mapping, a Series, or a table of one row or column. None if `value` has no labels."""
     if isinstance(value, Labelled):
         return value
     value = _as_pandas(value)
@@ -87,7 +95,7 @@ def labelled_vector(value: Any, field: str) -> Labelled | None:
 
 
 def labelled_matrix(value: Any, field: str) -> Labelled | None:
-    """A DataFrame, or a mapping of mappings. None for what has no labels."""
+    """Read a DataFrame, or a mapping of mappings. None if `value` has no labels."""
     if isinstance(value, Labelled):
         return value
     frame = pd.DataFrame(value) if isinstance(value, Mapping) else _as_pandas(value)

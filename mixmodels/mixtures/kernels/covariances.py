@@ -19,12 +19,14 @@ FIXED_SCALE, DIAGONAL_SCALE, WISHART_SCALE = range(3)
 
 
 class ComponentPrior(NamedTuple):
-    """Covariances are InverseWishart(df, S), and a mean's precision is `shrinkage` times its
-    component's if that is positive, and otherwise diag(`mean_precision`).
+    """The prior of the components' means and covariances.
 
-    The shared scale S is fixed, or Wishart(scale_df, inv(diag(scale_rate))), or has that
-    distribution's independent gamma diagonal. The joint prior is cut off where a covariance
-    minus diag(floor) is not positive definite.
+    Each covariance is InverseWishart(df, S). Each mean is normal. If `shrinkage` is positive, its
+    precision is `shrinkage` times its component's. Otherwise it is diag(`mean_precision`).
+
+    `scale_kind` says whether the shared scale S is fixed, or is Wishart(scale_df,
+    inv(diag(scale_rate))), or is diagonal with that distribution's independent gamma entries. The
+    joint prior is cut off where a covariance minus diag(floor) is not positive definite.
     """
 
     mean: Array  # (p,)
@@ -33,14 +35,17 @@ class ComponentPrior(NamedTuple):
     df: float
     scale_kind: int
     scale_df: float
-    anchor_df: Array  # (p,) added to a gamma's, where the data cannot fix a column's scale
+    anchor_df: Array  # (p,) added to `scale_df` for a diagonal entry that the data cannot fix
     scale_rate: Array  # (p,)
     floor: Array  # (p,)
 
 
 @kernel
 def conditional_scale_rate(cov: Array, prior: ComponentPrior) -> Array:
-    """The inverse scale of the shared scale's conditional, which has scale_df + K df degrees."""
+    """The inverse scale (p, p) of the shared scale's Wishart conditional.
+
+    That conditional has scale_df + K df degrees of freedom.
+    """
     p = cov.shape[1]
     rate = np.zeros((p, p))
     for i in range(p):
@@ -57,6 +62,7 @@ def conditional_scale_rate(cov: Array, prior: ComponentPrior) -> Array:
 def draw_covariances(
     count: Array, scatter: Array, cov: Array, prior: ComponentPrior, rng: np.random.Generator
 ) -> None:
+    """Update `cov` (K, p, p), given the counts and the `scatter` from `conditional_scatter`."""
     # A mean whose prior scales with the covariance counts as one more row.
     df = prior.df + (1.0 if prior.shrinkage > 0.0 else 0.0)
     for k in range(len(cov)):
@@ -67,6 +73,7 @@ def draw_covariances(
 def draw_shared_scale(
     cov: Array, shared_scale: Array, prior: ComponentPrior, rng: np.random.Generator
 ) -> None:
+    """Overwrite `shared_scale` with a draw given the covariances, unless it is fixed."""
     df = prior.scale_df + len(cov) * prior.df
     if prior.scale_kind == WISHART_SCALE:
         copy_matrix(draw_wishart(df, conditional_scale_rate(cov, prior), rng), shared_scale)
@@ -79,7 +86,9 @@ def draw_shared_scale(
 
 @kernel
 def all_above_floor(cov: Array, floor: Array) -> bool:
+    """Whether cov[k] - diag(floor) is positive definite for every k."""
     above = True
     for k in range(len(cov)):
-        above &= above_floor(cov[k], floor)
+        if not above_floor(cov[k], floor):
+            above = False
     return above

@@ -1,6 +1,7 @@
-"""The conditionals of the weights, under each law, and of the categorical columns.
+"""The conditionals of the mixture weights, under each prior, and of the categorical columns.
 
-All are kept in logs: the last of twenty sticks, or a sparse Dirichlet weight, underflows.
+All probabilities are kept as logarithms, because the last of twenty stick-breaking weights, or a
+sparse Dirichlet weight, would underflow.
 """
 
 import math
@@ -16,19 +17,24 @@ DIRICHLET, STICKS, PER_CLASS = range(3)
 
 
 class DiscretePrior(NamedTuple):
-    """The law of the weights, and Dirichlet priors on each categorical column's levels."""
+    """The prior of the weights, and Dirichlet priors on each categorical column's levels."""
 
-    law: int
-    level_starts: Array  # (c + 1,); with one weight vector per class, the class is column 0
-    level_counts: Array  # (L,)
-    weight_count: float
-    class_count: float
-    concentration_shape: float
+    law: int  # which prior the weights have: DIRICHLET, STICKS or PER_CLASS
+    level_starts: Array  # (c + 1,) each column's first level; under PER_CLASS the class is column 0
+    level_counts: Array  # (L,) the Dirichlet parameter of each level
+    weight_count: float  # the Dirichlet parameter of each weight
+    class_count: float  # the Dirichlet parameter of each class
+    concentration_shape: float  # of the gamma prior on the stick-breaking concentration
     concentration_rate: float
 
 
 @leaf
 def _log_gamma_draw(shape: float, rng: np.random.Generator) -> float:
+    """The logarithm of a standard gamma draw.
+
+    A draw with a small shape could underflow. It has the distribution of Gamma(shape + 1) times
+    U ** (1 / shape) for a uniform U, and the logarithm of that is safe.
+    """
     if shape >= 1.0:
         return math.log(draw_gamma(shape, rng))
     return math.log(draw_gamma(shape + 1.0, rng)) - rng.standard_exponential() / shape
@@ -36,14 +42,17 @@ def _log_gamma_draw(shape: float, rng: np.random.Generator) -> float:
 
 @leaf
 def log_add(left: float, right: float) -> float:
+    """log(exp(left) + exp(right)), without overflow."""
     return max(left, right) + math.log1p(math.exp(-abs(left - right)))
 
 
 @leaf
 def log_total(logs: Array) -> float:
-    largest, total = -math.inf, 0.0
+    """log(sum(exp(logs))), without overflow."""
+    largest = -math.inf
     for value in logs:
         largest = max(largest, value)
+    total = 0.0
     for value in logs:
         total += math.exp(value - largest)
     return largest + math.log(total)
@@ -63,6 +72,7 @@ def _to_log_dirichlet(shapes: Array, rng: np.random.Generator) -> None:
 def draw_dirichlet(
     count: Array, log_weights: Array, prior: DiscretePrior, rng: np.random.Generator
 ) -> None:
+    """Overwrite `log_weights` with a draw given the components' counts, under a Dirichlet prior."""
     for k in range(len(count)):
         log_weights[k] = prior.weight_count + count[k]
     _to_log_dirichlet(log_weights, rng)
@@ -72,16 +82,23 @@ def draw_dirichlet(
 def draw_sticks(
     count: Array, concentration: float, log_weights: Array, rng: np.random.Generator
 ) -> None:
-    later = log_rest = 0.0
+    """Overwrite `log_weights` with a draw given the counts, under a stick-breaking prior.
+
+    Component k takes a Beta(1 + count[k], concentration + later counts) share of what is left of
+    the stick. The last component takes the rest.
+    """
+    later_count = 0.0
     for k in range(len(count)):
-        later += count[k]
+        later_count += count[k]
+    log_rest = 0.0
     for k in range(len(count) - 1):
-        later -= count[k]
-        taken = _log_gamma_draw(1.0 + count[k], rng)
-        left = _log_gamma_draw(concentration + later, rng)
-        total = log_add(taken, left)
-        log_weights[k] = log_rest + (taken - total)
-        log_rest += left - total
+        later_count -= count[k]
+        # A beta draw is one gamma draw divided by its sum with another.
+        log_taken = _log_gamma_draw(1.0 + count[k], rng)
+        log_left = _log_gamma_draw(concentration + later_count, rng)
+        log_sum = log_add(log_taken, log_left)
+        log_weights[k] = log_rest + (log_taken - log_sum)
+        log_rest += log_left - log_sum
     log_weights[len(count) - 1] = log_rest
 
 
@@ -94,38 +111,47 @@ def _draw_class_weights(
     prior: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
-    """Zhang and Everson (2004), equations 25 and 26, after drawing the unlabelled rows' classes.
+    """Draw a classifier's weights (Zhang and Everson 2004, equations 25 and 26).
 
     The joint of class and component is stored as p(component) and p(class | component), which
     lets the row kernels treat the class as one more categorical column.
     """
-    n_classes, n_components = prior.level_starts[1], len(count)
-    joint, classes = np.zeros((n_classes, n_components)), np.zeros(n_classes)
+    n_classes = prior.level_starts[1]
+    n_components = len(count)
+
+    # Count the rows by class and component, drawing a class for each unlabelled row.
+    by_class = np.zeros((n_classes, n_components))
     for k in range(n_components):
         unlabelled = count[k]
         for c in range(n_classes):
-            joint[c, k] = level_counts[c, k]
+            by_class[c, k] = level_counts[c, k]
             unlabelled -= level_counts[c, k]
         n_unlabelled = int(unlabelled + 0.5) if math.isfinite(unlabelled) else 0
         for _ in range(n_unlabelled):
-            rest, c = rng.random() - math.exp(log_levels[0, k]), 0
-            while rest >= 0.0 and c < n_classes - 1:
+            remaining = rng.random() - math.exp(log_levels[0, k])
+            c = 0
+            while remaining >= 0.0 and c < n_classes - 1:
                 c += 1
-                rest -= math.exp(log_levels[c, k])
-            joint[c, k] += 1.0
+                remaining -= math.exp(log_levels[c, k])
+            by_class[c, k] += 1.0
+
+    # Replace the counts by a draw of log p(component | class), and draw log p(class).
+    classes = np.zeros(n_classes)
     for c in range(n_classes):
         classes[c] = prior.class_count
         for k in range(n_components):
-            classes[c] += joint[c, k]
-            joint[c, k] += prior.weight_count
-        _to_log_dirichlet(joint[c], rng)
+            classes[c] += by_class[c, k]
+            by_class[c, k] += prior.weight_count
+        _to_log_dirichlet(by_class[c], rng)
     _to_log_dirichlet(classes, rng)
+
+    # Bayes' rule gives the stored form.
     for k in range(n_components):
-        log_weights[k] = classes[0] + joint[0, k]
+        log_weights[k] = classes[0] + by_class[0, k]
         for c in range(1, n_classes):
-            log_weights[k] = log_add(log_weights[k], classes[c] + joint[c, k])
+            log_weights[k] = log_add(log_weights[k], classes[c] + by_class[c, k])
         for c in range(n_classes):
-            log_levels[c, k] = classes[c] + joint[c, k] - log_weights[k]
+            log_levels[c, k] = classes[c] + by_class[c, k] - log_weights[k]
 
 
 @kernel
@@ -138,6 +164,7 @@ def draw_weights(
     prior: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
+    """Draw `log_weights` given the counts, and for a classifier the classes' `log_levels` too."""
     if prior.law == DIRICHLET:
         draw_dirichlet(count, log_weights, prior, rng)
     elif prior.law == STICKS:
@@ -150,6 +177,7 @@ def draw_weights(
 def draw_concentration(
     log_weights: Array, concentration: Array, prior: DiscretePrior, rng: np.random.Generator
 ) -> None:
+    """Draw the stick-breaking `concentration` (1,) given the weights. Other priors have none."""
     if prior.law == STICKS:
         shape = prior.concentration_shape + len(log_weights) - 1
         concentration[0] = draw_gamma(shape, rng) / (prior.concentration_rate - log_weights[-1])
@@ -159,9 +187,10 @@ def draw_concentration(
 def draw_levels(
     level_counts: Array, log_levels: Array, prior: DiscretePrior, rng: np.random.Generator
 ) -> None:
-    """Each categorical column's probabilities in each component, given its observed cells."""
+    """Draw each categorical column's probabilities in each component, given its observed cells."""
     starts = prior.level_starts
-    for column in range(1 if prior.law == PER_CLASS else 0, len(starts) - 1):
+    first_column = 1 if prior.law == PER_CLASS else 0  # the class is drawn with the weights
+    for column in range(first_column, len(starts) - 1):
         first = starts[column]
         shapes = np.zeros(starts[column + 1] - first)
         for k in range(log_levels.shape[1]):

@@ -15,16 +15,17 @@ from mixmodels.mixtures.kernels.discrete import STICKS, DiscretePrior, draw_stic
 
 @leaf
 def log_partition_prior(count: Array, concentration: float) -> float:
-    """log p(labels | concentration)."""
-    later, total = count[len(count) - 1], 0.0
+    """log p(labels | concentration), given the labels' counts. The sticks are integrated out."""
+    later_count = count[len(count) - 1]
+    total = 0.0
     for k in range(len(count) - 2, -1, -1):
         if count[k] > 0.0:
             total += math.log(concentration) + math.lgamma(1.0 + count[k])
-            total += math.lgamma(concentration + later)
-            total -= math.lgamma(1.0 + concentration + later + count[k])
-        elif later > 0.0:
-            total += math.log(concentration / (concentration + later))
-        later += count[k]
+            total += math.lgamma(concentration + later_count)
+            total -= math.lgamma(1.0 + concentration + later_count + count[k])
+        elif later_count > 0.0:  # the same terms, simplified for an empty component
+            total += math.log(concentration / (concentration + later_count))
+        later_count += count[k]
     return total
 
 
@@ -39,34 +40,43 @@ def reorder(
     prior: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
-    """Swap neighbours and move the concentration, with the sticks integrated out; then draw them.
+    """Swap neighbouring components and move the concentration, and then draw the sticks again.
 
-    `owned` (K, entries) says where each component's parameters stand in `flat`.
+    Both moves have the sticks integrated out. `owned` (K, entries) says where each component's
+    parameters stand in `flat`.
     """
     if prior.law != STICKS:
         return
-    current = log_partition_prior(count, concentration[0])
-    place, carried = np.zeros(len(count), np.int64), len(count) - 1
+
+    # Go from the last pair to the first. One component is carried towards the front for as long as
+    # swaps are accepted. Comparing with an exponential draw is the Metropolis rule in logarithms.
+    log_prior = log_partition_prior(count, concentration[0])
+    new_label = np.zeros(len(count), np.int64)
+    carried = len(count) - 1
     for k in range(len(count) - 1, 0, -1):
         count[k], count[k - 1] = count[k - 1], count[k]
-        trial = (
-            math.nan if count[k] == count[k - 1] else log_partition_prior(count, concentration[0])
-        )
-        if current - trial < rng.standard_exponential():
-            current, place[k - 1] = trial, k
+        if count[k] == count[k - 1]:
+            trial_log_prior = math.nan  # this fails the test below, so equal counts never swap
+        else:
+            trial_log_prior = log_partition_prior(count, concentration[0])
+        if log_prior - trial_log_prior < rng.standard_exponential():
+            log_prior = trial_log_prior
+            new_label[k - 1] = k
             for i in range(owned.shape[1]):
-                flat[owned[k, i]], flat[owned[k - 1, i]] = flat[owned[k - 1, i]], flat[owned[k, i]]
+                here, before = owned[k, i], owned[k - 1, i]
+                flat[here], flat[before] = flat[before], flat[here]
         else:
             count[k], count[k - 1] = count[k - 1], count[k]
-            place[carried], carried = k, k - 1
-    place[carried] = 0
+            new_label[carried] = k
+            carried = k - 1
+    new_label[carried] = 0
     for row in range(len(labels)):
-        labels[row] = place[labels[row]]
+        labels[row] = new_label[labels[row]]
 
     # Given many sticks the concentration hardly moves; given the labels alone it moves freely.
     log_change = rng.standard_normal()
     proposed = concentration[0] * math.exp(log_change)
-    log_ratio = log_partition_prior(count, proposed) - current
+    log_ratio = log_partition_prior(count, proposed) - log_prior
     log_ratio += prior.concentration_shape * log_change
     log_ratio -= prior.concentration_rate * (proposed - concentration[0])
     if -log_ratio < rng.standard_exponential():
