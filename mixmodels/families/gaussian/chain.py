@@ -33,13 +33,17 @@ def run_sweeps(
     law: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
-    """`state` is made of views of `run.flat`. The blocks run in the order of `Mixture.blocks`."""
+    """Make one Gibbs sweep for each of `run.slots`, with the blocks in `Mixture.blocks`'s order.
+
+    The arrays of `state` are views of `run.flat`, so a change to either shows in both.
+    """
     rows, latents, flat, owned, trace, slots = run
     log_weights, log_levels, concentration, mu, cov, shared_scale = state
     for slot in slots:
         stats = draw_rows(rows, state, latents, rng)
         record(trace, slot, flat, stats, latents)
-        count, level_counts = stats.count, stats.level_counts
+        count = stats.count
+        level_counts = stats.level_counts
         draw_weights(count, level_counts, log_weights, log_levels, concentration, law, rng)
         draw_concentration(log_weights, concentration, law, rng)
         draw_levels(level_counts, log_levels, law, rng)

@@ -21,7 +21,7 @@ class GaussianState(NamedTuple):
 
     log_weights: Array  # (K,), over all classes
     log_levels: Array  # (L, K), log p(level | component)
-    concentration: Array  # (1,), read by the stick-breaking law alone
+    concentration: Array  # (1,), read only under a stick-breaking prior
     mu: Array  # (K, p)
     cov: Array  # (K, p, p)
     shared_scale: Array  # (p, p)
@@ -31,25 +31,36 @@ class GaussianState(NamedTuple):
 def redraw_empty(
     count: Array, state: GaussianState, prior: ComponentPrior, rng: np.random.Generator
 ) -> None:
-    """The shared scale given the occupied components, and then the empty ones from their prior.
+    """Draw the shared scale given the occupied components, and the empty ones from their prior.
 
-    It runs where most are empty, and would hold the scale still. A draw below the floor is refused.
+    Many empty components would hold the shared scale still, since they and it are drawn from each
+    other. So this move runs when at least half are empty. It is rejected as a whole if any new
+    covariance is below the floor.
     """
-    (n_components, p), size = state.mu.shape, 0
+    n_components, p = state.mu.shape
+    n_occupied = 0
     for k in range(n_components):
-        size += count[k] > 0.0
-    if 2 * size > n_components or prior.scale_kind == FIXED_SCALE:
+        if count[k] > 0.0:
+            n_occupied += 1
+    if 2 * n_occupied > n_components or prior.scale_kind == FIXED_SCALE:
         return
-    cov, scale, at = np.zeros((n_components, p, p)), state.shared_scale.copy(), 0
+
+    # Propose. `cov` first holds the occupied components' covariances, and then the new ones.
+    cov = np.zeros((n_components, p, p))
+    place = 0
     for k in range(n_components):
-        copy_matrix(state.cov[k], cov[at])
-        at += count[k] > 0.0
-    draw_shared_scale(cov[:size], scale, prior, rng)
+        if count[k] > 0.0:
+            copy_matrix(state.cov[k], cov[place])
+            place += 1
+    scale = state.shared_scale.copy()
+    draw_shared_scale(cov[:n_occupied], scale, prior, rng)
     for k in range(n_components):
         if count[k] == 0.0:
             copy_matrix(draw_inverse_wishart(prior.df, scale, rng), cov[k])
             if not above_floor(cov[k], prior.floor):
                 return
+
+    # Accept. A mean whose prior scales with the covariance must be drawn again with it.
     copy_matrix(scale, state.shared_scale)
     for k in range(n_components):
         if count[k] == 0.0:

@@ -37,15 +37,20 @@ def run_sweeps(
     law: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
-    """`state` is made of views of `run.flat`. The blocks run in the order of `Mixture.blocks`."""
+    """Make one Gibbs sweep for each of `run.slots`, with the blocks in `Mixture.blocks`'s order.
+
+    The arrays of `state` are views of `run.flat`, so a change to either shows in both.
+    """
     rows, latents, flat, owned, trace, slots = run
     log_weights, log_levels, concentration, location, skew, scale, shared_scale = state
     empty = np.zeros((0, 0))
+    no_predictions = Predictions(np.zeros(0), empty, empty)
     for slot in slots:
-        draw_rows(rows, state, latents, empty, Predictions(np.zeros(0), empty, empty), rng)
+        draw_rows(rows, state, latents, empty, no_predictions, rng)
         stats = skew_statistics(state, latents)
         record(trace, slot, flat, stats, latents)
-        count, level_counts = stats.count, stats.level_counts
+        count = stats.count
+        level_counts = stats.level_counts
         draw_weights(count, level_counts, log_weights, log_levels, concentration, law, rng)
         draw_concentration(log_weights, concentration, law, rng)
         draw_levels(level_counts, log_levels, law, rng)

@@ -1,4 +1,4 @@
-"""Many sweeps of t components in one call."""
+"""Many Gibbs sweeps of t components in one call, which saves Python's cost on a small table."""
 
 import numpy as np
 
@@ -30,20 +30,25 @@ def run_sweeps(
     law: DiscretePrior,
     rng: np.random.Generator,
 ) -> None:
-    """`state` is made of views of `run.flat`. The blocks run in the order of `Mixture.blocks`."""
+    """Make one Gibbs sweep for each of `run.slots`, with the blocks in `Mixture.blocks`'s order.
+
+    The arrays of `state` are views of `run.flat`, so a change to either shows in both. `learns`
+    says whether the degrees of freedom are drawn, or else fixed.
+    """
     rows, latents, flat, owned, trace, slots = run
     log_weights, log_levels, concentration, mu, scale, _, shared_scale = state
     for slot in slots:
         stats = draw_rows(rows, state, latents, rng)
         record(trace, slot, flat, stats, latents)
-        count, level_counts, weighted = stats.count, stats.level_counts, as_normal_statistics(stats)
+        count = stats.count
+        level_counts = stats.level_counts
+        weighted = as_normal_statistics(stats)
         draw_weights(count, level_counts, log_weights, log_levels, concentration, law, rng)
         draw_concentration(log_weights, concentration, law, rng)
         draw_levels(level_counts, log_levels, law, rng)
         draw_means(weighted, mu, scale, prior, rng)
-        draw_covariances(
-            count, conditional_scatter(weighted, mu, shared_scale, prior), scale, prior, rng
-        )
+        scatter = conditional_scatter(weighted, mu, shared_scale, prior)
+        draw_covariances(count, scatter, scale, prior, rng)
         draw_shared_scale(scale, shared_scale, prior, rng)
         move_tails(state, latents, prior, learns, rng)
         reorder(latents.labels, count, flat, owned, log_weights, concentration, law, rng)

@@ -1,4 +1,8 @@
-"""Interval cells for t components, put as the mixtures of normals that the kernels take."""
+"""Interval cells for t components, rewritten as the mixtures of normals that the kernels take.
+
+Given its weight u, a row is normal with covariance scale / u. The sampler conditions on each row's
+current weight, and the density integrates over a grid of weights.
+"""
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln
@@ -9,8 +13,22 @@ from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents, Predictions, Rows
 from mixmodels.mixtures import intervals
 
+# The grid of log weights leaves out these probabilities at its top and its bottom. Smaller ones
+# would be more accurate for extreme rows, and need more nodes.
+_UPPER_TAIL = 1e-6
+_LOWER_TAIL = 1e-9
+# The grid always reaches down to this log weight, to cover outlying rows even when nu is large.
+_HIGHEST_BOTTOM = -2.0
+# The step, in standard deviations of a log weight given its row, and the most that it may be.
+# Shorter steps are more accurate, and need more nodes.
+_STEP_SDS = 1.2
+_MAX_STEP = 0.7
+# This bounds the time, since each node is one more normal component.
+_MAX_NODES = 200
 
-def _log_density_of_logs(weights: Array, nu: Array) -> Array:
+
+def _log_density_of_logs(weights: Array, nu: Array | float) -> Array:
+    """The log density of log u at u = `weights`, where u is Gamma(nu / 2, nu / 2)."""
     return nu / 2 * (np.log(nu / 2 * weights) - weights) - gammaln(nu / 2)
 
 
@@ -21,53 +39,71 @@ def draw_in_limits(
     rng: np.random.Generator,
     out: intervals.Conditionals,
 ) -> None:
-    """With s the root of its weight, s times a row is normal with mean s mu and covariance `scale`.
+    """Draw the labels and the latent cells given the rows' weights, and then the weights.
 
-    So s joins the row as a measured cell on which the others regress, and its weight's density
-    under each component as the probability of a level that this row alone has.
+    Let s be the square root of a row's weight. Given s, the row times s is normal with mean s mu
+    and covariance `scale`. So s is added to the scaled row as one more measured cell, on which the
+    other cells regress with slopes mu. The weight's density differs between components. It enters
+    as the probability of a categorical level that only this row has.
     """
-    (n, p), mu, roots = latents.completed.shape, params["mu"], np.sqrt(latents.extras)
+    n, p = latents.completed.shape
+    mu = params["mu"]
+    roots = np.sqrt(latents.extras)  # (n, 1)
+
+    # The joint normal of the scaled row and s has mean zero, with s in the last column.
     slopes = np.hstack([mu, np.ones((len(mu), 1))])
     cov = slopes[:, :, None] * slopes[:, None]
     cov[:, :p, :p] += params["scale"]
-    levels = np.vstack([params["log_levels"], _log_density_of_logs(latents.extras, params["nu"])])
-    own_levels = np.arange(len(levels) - n, len(levels), dtype=np.int32)
-    scaled = rows._replace(
+    weight_densities = _log_density_of_logs(latents.extras, params["nu"])
+    log_levels = np.vstack([params["log_levels"], weight_densities])
+    row_levels = np.arange(len(log_levels) - n, len(log_levels), dtype=np.int32)
+    scaled_rows = rows._replace(
         values=np.hstack([roots, roots * rows.values]),
-        codes=np.column_stack([rows.codes, own_levels]),
+        codes=np.column_stack([rows.codes, row_levels]),
         columns=np.insert(rows.columns + 1, 0, 0, axis=1),
         limits=roots[..., None] * rows.limits,
         order=np.append(p, rows.order),
     )
-    state = np.hstack([roots * latents.completed, roots])
-    joint = intervals.joint(scaled, params | {"log_levels": levels}, 0 * slopes, cov)
-    intervals.draw_rows(*joint, latents.labels, state, rng, out)
-    latents.completed[:] = state[:, :p] / roots
+    joint_params = params | {"log_levels": log_levels}
+    joint_rows, normals = intervals.joint(scaled_rows, joint_params, 0 * slopes, cov)
+
+    scaled_completed = np.hstack([roots * latents.completed, roots])
+    intervals.draw_rows(joint_rows, normals, latents.labels, scaled_completed, rng, out)
+    latents.completed[:] = scaled_completed[:, :p] / roots
     if len(out.moments):
         out.moments[:, :p] /= roots[..., None]
     draw_row_weights(StudentState(**params), latents, rng)
 
 
+def _weight_grid(nu: float, p: int) -> tuple[Array, Array]:
+    """Weights u and their log probabilities, for the trapezoid rule in log u, given one nu."""
+    half_nu = nu / 2
+    conditional_shape = half_nu + p / 2
+    top = np.log(gammainccinv(conditional_shape, _UPPER_TAIL) / half_nu)
+    bottom = min(np.log(gammaincinv(half_nu, _LOWER_TAIL) / half_nu), _HIGHEST_BOTTOM)
+    step = min(_STEP_SDS / np.sqrt(conditional_shape), _MAX_STEP)
+    weights = np.exp(np.arange(top, bottom, -step)[:_MAX_NODES])
+    return weights, np.log(step) + _log_density_of_logs(weights, nu)
+
+
 def simulate_density(rows: Rows, params: Parameters, out: Predictions) -> Array:
-    """Each t becomes normals on a grid of log weights, by the trapezoid rule, with a step that
-    suits the weight's conditional. Returns each row's mean weight."""
-    check_finite(params["nu"])  # which sets the length of its grid
-    grids, p = [], len(rows.order)
-    for half in params["nu"] / 2:
-        top = gammainccinv(half + p / 2, 1e-6) / half
-        step = min(1.2 / np.sqrt(half + p / 2), 0.7)
-        bottom = min(np.log(gammaincinv(half, 1e-9) / half), -2.0)
-        nodes = np.exp(np.arange(np.log(top), bottom, -step)[:200])
-        grids.append((nodes, np.log(step) + _log_density_of_logs(nodes, 2 * half)))
-    weights, log_shares = map(np.concatenate, zip(*grids, strict=True))
-    owners = np.arange(len(grids)).repeat([len(nodes) for nodes, _ in grids])
-    spread = {"log_weights": params["log_weights"][owners] + log_shares}
-    spread["log_levels"] = params["log_levels"].take(owners, 1)
-    shares, cov = (
-        np.zeros((len(rows.values), len(owners))),
-        params["scale"][owners] / weights[:, None, None],
-    )
-    joint = intervals.joint(rows, spread, params["mu"][owners], cov)
-    intervals.simulate_density(*joint, out._replace(responsibilities=shares))
-    out.responsibilities[:] = shares @ (owners[:, None] == np.arange(len(grids)))
-    return shares @ weights
+    """Fill the log densities and responsibilities of `out`, and return each row's mean weight.
+
+    Each t component becomes a mixture of normals, one for each node of its grid of weights.
+    """
+    check_finite(params["nu"])  # the length of each grid depends on it
+    grids = [_weight_grid(nu, len(rows.order)) for nu in params["nu"]]
+    weights = np.concatenate([nodes for nodes, _ in grids])
+    log_probabilities = np.concatenate([logs for _, logs in grids])
+    component = np.arange(len(grids)).repeat([len(nodes) for nodes, _ in grids])  # of each node
+
+    node_params = {
+        "log_weights": params["log_weights"][component] + log_probabilities,
+        "log_levels": params["log_levels"].take(component, 1),
+    }
+    cov = params["scale"][component] / weights[:, None, None]
+    joint_rows, normals = intervals.joint(rows, node_params, params["mu"][component], cov)
+    node_shares = np.zeros((len(rows.values), len(component)))
+    intervals.simulate_density(joint_rows, normals, out._replace(responsibilities=node_shares))
+    out.responsibilities[:] = node_shares @ (component[:, None] == np.arange(len(grids)))
+    return node_shares @ weights
