@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 import mixmodels as mm
 from benchmarks.harness import parse, run_r, show
 from mixmodels.arrays import Array
-from mixmodels.imputation import fitting, task
+from mixmodels.imputation import reading, task
 from mixmodels.results.pooling import pool_results
 
 GROUPS, SIZE, CORRELATION, SLOPE, M = 50, 10, 0.3, 0.5, 5
@@ -132,7 +132,8 @@ def detection(quick: bool) -> None:
 
         mm.impute(table.iloc[:100, :3])  # loads the kernels
         with (
-            patch.object(fitting, "find_structure", timed(fitting.find_structure)),
+            patch.object(reading, "find_structure", timed(reading.find_structure)),
+            patch.object(task, "find_scale_categories", timed(task.find_scale_categories)),
             patch.object(task, "with_codes", timed(task.with_codes)),
         ):
             began = time.perf_counter()

@@ -9,11 +9,14 @@ from .files import read_table as read_table
 from .fitting import fit_em as fit_em
 from .fitting import load as load
 from .fitting import sample as sample
+from .imputation.calls import fit_imputer as fit_imputer
+from .imputation.calls import impute as impute
+from .imputation.calls import impute_multiple as impute_multiple
 from .imputation.evaluation.report import evaluate as evaluate
-from .imputation.imputer import impute as impute
-from .imputation.imputer import impute_multiple as impute_multiple
+from .imputation.imputer import Imputer as Imputer
 from .imputation.sensitivity import sensitivity as sensitivity
 from .inference.specification import specify as specify
+from .mixtures.priors import AdaptivePrior as AdaptivePrior
 from .mixtures.priors import HierarchicalPrior as HierarchicalPrior
 from .mixtures.priors import NormalInverseWishartPrior as NormalInverseWishartPrior
 from .mixtures.priors import StickBreakingPrior as StickBreakingPrior

@@ -24,3 +24,14 @@ Records = Sequence[Any] | Mapping[Any, Any]
 Data = FrameOrArray | Records
 # For a function that returns a table of the type that it was given.
 SameType = TypeVar("SameType", bound=FrameOrArray, default=Any)
+
+
+def generator_and_seed(random_seed: Seed) -> tuple[np.random.Generator, int | None]:
+    """A generator, and the integer that gives it again if there is one.
+
+    With no seed one is chosen, so that a result can still say how to repeat it.
+    """
+    if random_seed is None:
+        random_seed = int(np.random.default_rng().integers(2**63))
+    is_integer = isinstance(random_seed, int | np.integer)
+    return np.random.default_rng(random_seed), int(random_seed) if is_integer else None  # type: ignore[arg-type]

@@ -7,26 +7,41 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mixmodels import __version__
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning, LeftOutWarning
+from mixmodels.errors import DataError, LeftOutWarning, warn
 from mixmodels.families.catalogue import DEFAULT_MODEL, MODELS, model_taking
 from mixmodels.files import add_read_flags, check_output, open_table, read_options
+from mixmodels.fitting import load
 from mixmodels.imputation.evaluation.report import evaluate
-from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.fitting import fit_task
+from mixmodels.imputation.imputer import Imputer, fit_of
 from mixmodels.imputation.named import fit_named
-from mixmodels.imputation.task import read_task
+from mixmodels.imputation.task import Task, read_task
 from mixmodels.inference.progress import announcing_compilation
-from mixmodels.results.imputations import draw_imputations
+from mixmodels.results.imputations import draw_tables
 from mixmodels.tables.detection import holds_limits, holds_numbers
 from mixmodels.tables.limit_text import sides_of, with_decimal_point
 
 _MOST_FILES_NAMED = 5  # in one note, so that it stays a line or two
+_FITTING_FLAGS = (
+    "model",
+    "components",
+    "target",
+    "save_imputer",
+    "columns",
+    "categorical",
+    "ordinal",
+    "groups",
+    "bounds",
+    "allow_negative",
+    "allow_fractions",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,6 +105,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--target", metavar="COLUMN", help="the class column; it asks for class_conditional")
     add("--keep-censored", action="store_true", help="leave cells such as <0.5 as they are")
+    add("--save-imputer", type=Path, metavar="NC", help="also save the imputer, with FILE's table")
+    add("--imputer", type=Path, metavar="NC", help="use a saved imputer, and fit none")
     impute.set_defaults(run=_impute)
     scoring = commands.add_parser(
         "evaluate", help="hide some of a file's cells, and score their fills"
@@ -156,11 +173,9 @@ def _mention_stale_outputs(source: Path, output: Path, written: list[Path]) -> N
     names = [stale[number] for number in sorted(stale)]
     if len(names) > _MOST_FILES_NAMED:
         names = [*names[: _MOST_FILES_NAMED - 1], "...", names[-1]]
-    warnings.warn(
+    warn(
         f"The output's folder also holds {len(stale)} numbered file(s) that this run did not "
-        f"write: {', '.join(names)}. If an earlier run left them, remove them before you pool.",
-        DataWarning,
-        stacklevel=1,
+        f"write: {', '.join(names)}. If an earlier run left them, remove them before you pool."
     )
 
 
@@ -207,7 +222,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Any, pd.DataFrame, dict[int, A
     """The open file, its table, and that table's censored cells."""
     file = open_table(arguments.file, read_options(arguments))
     for note in file.notes:
-        warnings.warn(note, DataWarning, stacklevel=1)
+        warn(note)
 
     frame = file.frame.copy()
     frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows as people do
@@ -231,42 +246,102 @@ def _options(
     }
 
 
+class _Filled(NamedTuple):
+    tables: list[pd.DataFrame]
+    kinds: dict[Any, str]
+    left_out: dict[Any, str]
+
+
+def _check_imputer_flags(arguments: argparse.Namespace, outputs: list[Path]) -> None:
+    given = [name for name in _FITTING_FLAGS if vars(arguments)[name]]
+    if arguments.imputer and given:
+        flag = given[0].replace("_", "-")
+        raise DataError(f"--imputer is fitted already, with its own options. Leave out --{flag}.")
+    if not arguments.save_imputer:
+        return
+    if _chosen_model(arguments):
+        raise DataError(
+            "--save-imputer is for the default imputer. Leave out --model, --components and "
+            "--target."
+        )
+    target = arguments.save_imputer.expanduser().resolve()
+    if target in [path.expanduser().resolve() for path in (arguments.file, *outputs)]:
+        raise DataError(f"--save-imputer would overwrite {target.name}. Give it a name of its own.")
+    if target.is_dir() or not target.parent.is_dir():
+        raise DataError(f"--save-imputer needs a file in a folder that exists, unlike {target}.")
+
+
+def _by_named_model(arguments: argparse.Namespace, model: str, task: Task, bar: bool) -> _Filled:
+    rng = np.random.default_rng(arguments.seed)
+    rows = task.dataset.data
+    n_components = arguments.components or MODELS[model].usual_components
+    predictor = fit_named(task, rng, arguments.m, model, n_components, bar)
+    if arguments.m:
+        tables = draw_tables(predictor.singles(), rows, rng, bar)
+    else:
+        tables = [predictor.impute(rows, progressbar=bar)]
+    return _Filled(tables, predictor.kinds, predictor.layout.left_out)
+
+
+def _by_imputer(
+    imputer: Imputer, new: pd.DataFrame | None, m: int | None, rng: np.random.Generator, bar: bool
+) -> _Filled:
+    if m:
+        tables = list(imputer.impute_multiple(new, m=m, progressbar=bar, random_seed=rng))
+    else:
+        tables = [imputer.impute(new, progressbar=bar)]
+        tables[0].attrs = {}  # the report has them, and a Parquet file would keep them
+    return _Filled(tables, imputer.kinds, imputer.left_out)
+
+
+def _saved_imputer(path: Path) -> Imputer:
+    imputer = load(path)
+    if not isinstance(imputer, Imputer):
+        raise DataError(f"{path} holds a fit, and no imputer. Make one with --save-imputer.")
+    if fit_of(imputer).findings.structure.formulas:
+        raise DataError(
+            f"{path} holds an imputer with functions in derived= or applies=, which only Python "
+            "can give it again. Use mm.load there."
+        )
+    return imputer
+
+
+def _fill(arguments: argparse.Namespace, frame: pd.DataFrame, censored: Iterable[int]) -> _Filled:
+    bar = sys.stderr.isatty()
+    rng = np.random.default_rng(arguments.seed)
+    if arguments.imputer:
+        return _by_imputer(_saved_imputer(arguments.imputer), frame, arguments.m, rng, bar)
+    task = read_task(frame, **_options(arguments, frame, censored))
+    if model := _chosen_model(arguments):
+        return _by_named_model(arguments, model, task, bar)
+    imputer = Imputer(fit_task(task, rng, seed=arguments.seed, m=arguments.m, progressbar=bar))
+    if arguments.save_imputer:
+        imputer.save(arguments.save_imputer)
+    return _by_imputer(imputer, None, arguments.m, rng, bar)
+
+
 def _impute(arguments: argparse.Namespace) -> None:
-    model, paths = _chosen_model(arguments), _output_paths(arguments.output, arguments.m)
+    _chosen_model(arguments)  # which refuses flags that do not go together
+    paths = _output_paths(arguments.output, arguments.m)
+    _check_imputer_flags(arguments, paths)
     for path in paths:
         check_output(arguments.file, path, arguments.overwrite)
-    warnings.simplefilter("ignore", LeftOutWarning)  # the account lists those columns
+    warnings.simplefilter("ignore", LeftOutWarning)  # the report lists those columns
     file, frame, censored = _read(arguments)
-    task = read_task(frame, **_options(arguments, frame, censored))
-    rng, bar, rows = np.random.default_rng(arguments.seed), sys.stderr.isatty(), task.dataset.data
     with announcing_compilation():
-        imputer = (
-            fit_named(
-                task,
-                rng,
-                arguments.m,
-                model,
-                arguments.components or MODELS[model].usual_components,
-                bar,
-            )
-            if model
-            else fit_default(task, rng, arguments.m, progressbar=bar)
-        )
-        tables = (
-            draw_imputations(imputer, rows, rng, bar)
-            if arguments.m
-            else [imputer.impute(rows, progressbar=bar)]
-        )
+        tables, kinds, left_out = _fill(arguments, frame, censored)
     for table, path in zip(tables, paths, strict=True):
         for position, is_limit in censored.items() if arguments.keep_censored else ():
             table.isetitem(position, table.iloc[:, position].mask(is_limit))
         file.write(table, path)
-    print(*_account(frame, tables[0], imputer.kinds, imputer.layout.left_out), sep="\n")
+    print(*_account(frame, tables[0], kinds, left_out), sep="\n")
     for position, is_limit in censored.items():
         verb = "Kept" if arguments.keep_censored else "Filled"
         how = "as they were" if arguments.keep_censored else "past their limits"
         print(f"{verb} {is_limit.sum()} censored cells of {frame.columns[position]!r} {how}.")
     print(f"Wrote {paths[0]}" + (f" to {paths[-1].name}." if len(paths) > 1 else "."))
+    if arguments.save_imputer:
+        print(f"Saved the imputer to {arguments.save_imputer}.")
     _mention_stale_outputs(arguments.file, arguments.output, paths)
 
 

@@ -1,5 +1,7 @@
-"""The errors and warnings that users can catch, and the check of a count."""
+"""The errors and warnings that users can catch, the way to warn, and the check of a count."""
 
+import inspect
+import warnings
 from numbers import Integral
 
 
@@ -50,6 +52,19 @@ class FitWarning(UserWarning):
     ...     mm.fit_em(model, max_iter=2, random_seed=1).converged
     False
     """
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the line where the user called the library, however deep the cause lies."""
+    frame = inspect.currentframe()
+    depth = 1
+    stacklevel = 1
+    while frame:
+        depth += 1
+        if frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+            stacklevel = depth
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

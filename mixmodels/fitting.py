@@ -1,7 +1,7 @@
 """The ways to a fit: `fit_em`, `sample` and `load`."""
 
 import os
-import warnings
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Parameters, Seed
-from mixmodels.errors import DataError, FitWarning, check_count
+from mixmodels.errors import DataError, FitWarning, check_count, warn
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Draws, run_chains
 from mixmodels.inference.outliers import naming_outlier
@@ -19,6 +19,7 @@ from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.starts import Starts
 from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.kernels.records import Rows
+from mixmodels.mixtures.capabilities import ConstrainedCovariances, CostlyDensity, LearnedPrior
 from mixmodels.mixtures.covariance_families import canonical_code
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
@@ -82,7 +83,7 @@ def _needs_sampling(mixture: Mixture, rows: Rows) -> bool:
 
 
 def _check_intervals(specification: Specification) -> None:
-    mixture, most = specification.mixture, specification.mixture.family.max_censored_cells
+    mixture, most = specification.mixture, specification.mixture.max_censored_cells
     if mixture.layout.discrete:
         cause = f"ordinal= or nominal= columns, such as {mixture.layout.discrete[0].label!r}"
     elif not most:
@@ -98,16 +99,22 @@ def objective_for(specification: Specification, method: str, covariance: str | N
     mixture, p = specification.mixture, specification.mixture.layout.size
     if method not in ("ml", "map"):
         raise ValueError(f"method must be 'ml' or 'map', not {method!r}.")
+    if isinstance(mixture.family, LearnedPrior):
+        raise ValueError(
+            f"EM cannot fit a model with an {type(mixture.prior).__name__}. Use mm.sample, or "
+            "leave "
+            "prior= out."
+        )
     if mixture.layout.has_intervals:
         _check_intervals(specification)
     if not mixture.has_exact_density:
         raise DataError(
             f"EM for {mixture.name} needs exact normal integrals, and is limited to "
-            f"{mixture.family.max_exact_columns} numeric columns; there are {p}. "
+            f"{mixture.max_exact_columns} numeric columns; there are {p}. "
             "Use mm.sample, which needs none."
         )
     code = canonical_code(covariance, p)
-    if code not in mixture.family.covariance_codes:
+    if code != Objective().covariance and not isinstance(mixture.family, ConstrainedCovariances):
         raise ValueError(
             f"{mixture.name} takes no covariance={covariance!r}: only Gaussian EM does."
         )
@@ -177,12 +184,12 @@ def fit_em(
     unfinished = f"EM has not converged after {len(found.history)} passes. Raise max_iter or tol."
     messages = _DEGENERATE * found.degenerate, unfinished * (tol > 0 and not found.converged)
     for message in filter(None, (mixture.family.caveat(found.params), *messages)):
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     return Estimate(Fitted.of(specification, found))
 
 
 def _warn_of(found: Shortfall, how: str) -> None:
-    warnings.warn(f"Sampling has not converged {how}: {found}. {ADVICE}", FitWarning, stacklevel=4)
+    warn(f"Sampling has not converged {how}: {found}. {ADVICE}", FitWarning)
 
 
 def _lengthen(specification: Specification, draws: Draws, thin: int, sweeps: int) -> int:
@@ -272,7 +279,7 @@ def sample(
 
     latent_cells = np.isnan(dataset.start_rows.values).sum(1).mean() + len(mixture.extras.start)
     keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
-    if thin is None:
+    if thin is None and isinstance(mixture.family, CostlyDensity):
         affordable = _THINNING_BUDGET // specification.sweep_cost
         thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
     with (
@@ -283,21 +290,28 @@ def sample(
         traced = slice(None) if keep else dataset.probe_rows
         running = start_chains(specification, chains, draws, rng, given, traced, cores)
         lengthen = [partial(_lengthen, specification)] * converges
-        found = run_chains(running, tune, thin, cores, progressbar, *lengthen)
+        found = run_chains(running, tune, thin or 1, cores, progressbar, *lengthen)
     return new_posterior(Fitted.of(specification, found))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved fit, of this release or an earlier one.
+def load(
+    path: str | os.PathLike[str],
+    *,
+    derived: Mapping[Hashable, Callable[..., Any]] | None = None,
+    applies: Mapping[Hashable, Callable[..., Any]] | None = None,
+) -> Any:
+    """Open a saved fit or imputer, of this release or an earlier one.
 
     Parameters
     ----------
     path : str or path
         A file that `save` wrote.
+    derived, applies : mapping, optional
+        The functions that an imputer was fitted with. A file holds no code, so give them again.
 
     Returns
     -------
-    Estimate or Posterior
+    Estimate, Posterior or Imputer
 
     Examples
     --------
@@ -306,7 +320,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> mm.load("fit.nc").loglik == fit.loglik
     True
     """
-    from mixmodels.results.storage import read_fit
+    from mixmodels.imputation.imputer import Imputer
+    from mixmodels.imputation.saving import holds_imputer, read_imputer, with_functions
+    from mixmodels.results.storage import read_file, read_fit
 
-    fitted = read_fit(path)
-    return Estimate(fitted) if fitted.optimum else Posterior(fitted)
+    saved = read_file(
+        path, lambda file: read_imputer(file) if holds_imputer(file) else read_fit(file)
+    )
+    if not isinstance(saved, Fitted):
+        return Imputer(with_functions(saved, derived, applies) if derived or applies else saved)
+    if derived or applies:
+        raise DataError(f"derived= and applies= are for a saved imputer, and {path} holds a fit.")
+    return Estimate(saved) if saved.optimum else Posterior(saved)

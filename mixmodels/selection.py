@@ -1,7 +1,6 @@
 """Choosing the number of components, the covariance family and the model."""
 
 import html
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -12,7 +11,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from mixmodels.arrays import Array, Data, Seed
-from mixmodels.errors import DataError, FitWarning, NumericalError, check_count
+from mixmodels.errors import DataError, FitWarning, NumericalError, check_count, warn
 from mixmodels.families.catalogue import DEFAULT_MODEL, recipe_of
 from mixmodels.fitting import objective_for
 from mixmodels.inference.dataset import Dataset
@@ -21,7 +20,8 @@ from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.threads import available_cores, single_threaded_blas
-from mixmodels.mixtures.covariance_families import canonical_code
+from mixmodels.mixtures.capabilities import ConstrainedCovariances
+from mixmodels.mixtures.covariance_families import CODES, canonical_code
 from mixmodels.mixtures.parts import Objective
 from mixmodels.results.estimate import Estimate
 from mixmodels.results.fitted import Fitted
@@ -181,8 +181,9 @@ def select(
         recipe = recipe_of(name)
         if recipe.takes == "target" and target is None:
             raise ValueError(f"{name} needs a target=.")
-        own = recipe.family.covariance_codes
-        wanted = own if covariance is None or len(own) == 1 else as_labels(covariance)
+        wanted: Sequence[Any] = [Objective().covariance]
+        if issubclass(recipe.family, ConstrainedCovariances):
+            wanted = CODES if covariance is None else as_labels(covariance)
         for count, rank in product(
             counts, ranks if "n_factors" in recipe.family.settings else [None]
         ):
@@ -294,7 +295,7 @@ def bootstrap_test(
     statistic, null, degenerate = _likelihood_ratio(model, objective, n_init, rng)
     if degenerate:
         message = "A fit to the real table is degenerate, so the test means little."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     streams = rng.spawn(check_count("n_bootstrap", n_bootstrap))
     tasks = [delayed(_null_statistic)(model, null, n_init, stream) for stream in streams]
     simulated = np.array(list(_in_parallel(tasks, model.dataset, cores, progressbar)))

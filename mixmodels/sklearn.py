@@ -1,6 +1,5 @@
 """scikit-learn estimators that accept missing cells. Once fitted, none holds the rows it saw."""
 
-import warnings
 from copy import deepcopy
 from numbers import Integral
 from typing import Any, Self
@@ -26,9 +25,10 @@ except ImportError as error:
     ) from error
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning, check_count
+from mixmodels.errors import DataError, check_count, warn
 from mixmodels.fitting import fit_em, sample
-from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.fitting import fit_task, without_rows
+from mixmodels.imputation.imputer import Imputer
 from mixmodels.imputation.task import read_task
 from mixmodels.inference.search import DEFAULT_STARTS
 from mixmodels.inference.specification import specify
@@ -150,7 +150,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
             columns += [label] * (is_filled or kind == DATES)
             if column.hasnans and not is_filled:
                 message = f"Column {label!r} keeps its gaps, being left out: {kind}."
-                warnings.warn(message, DataWarning, stacklevel=3)
+                warn(message)
         return columns
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -162,17 +162,18 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         frame = self._frame(X, reset=True)
         if empty := list(frame.columns[self._empty]):
             message = f"Columns {empty} have no observed value, so their gaps are filled with 0."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         names = "categorical", "ordinal", "bounds", "non_negative", "whole_numbers"
         options = {name: getattr(self, name) for name in names}
         task = read_task(frame, columns=self._modelled_columns(frame), **options)
-        self.imputer_ = fit_default(task, self._rng(), most_components=self.max_components)
+        fit = fit_task(task, self._rng(), most_components=self.max_components)
+        self.imputer_ = Imputer(without_rows(fit))
         return self
 
     def transform(self, X: Any) -> Any:
         """`X` with a conditional mean, or the most probable level, in each missing cell."""
         check_is_fitted(self, "imputer_")
-        filled = self.imputer_.impute(Table.of(self._frame(X, reset=False)))
+        filled: pd.DataFrame = self.imputer_.impute(self._frame(X, reset=False), progressbar=False)
         return filled if self._is_mixed else filled.to_numpy(copy=True)
 
 

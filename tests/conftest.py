@@ -25,4 +25,4 @@ def spare_the_collector():
 def short_chains(monkeypatch):
     """For tests of what the default imputer does with a table, and not of its accuracy."""
     monkeypatch.setattr("mixmodels.imputation.named._MOST_SWEEPS", 40)
-    monkeypatch.setattr("mixmodels.imputation.plan._ALL_SWEEPS", 270)
+    monkeypatch.setattr("mixmodels.imputation.budget._ALL_SWEEPS", 270)

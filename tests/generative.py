@@ -329,6 +329,9 @@ class FactorCase(Case):
         units = self.specification().mixture.layout.scale
         return units[:, None] * np.sqrt(state["factor_variance"])[..., None, :]
 
+    def _draw_loadings(self, states, rng):
+        return rng.normal(0, self._loading_sds(states))
+
     def _draw_matrices(self, rng, count):
         shape = count, self.n_components, self.size
         states = {"delta": self._hyperprior().rvs(shape[::2], random_state=rng)}
@@ -336,7 +339,7 @@ class FactorCase(Case):
         states["factor_variance"] = self.factor_variance.rvs(
             (*shape[:2], self.rank), random_state=rng
         )
-        loadings = states["loadings"] = rng.normal(0, self._loading_sds(states))
+        loadings = states["loadings"] = self._draw_loadings(states, rng)
         states["cov"] = loadings @ loadings.swapaxes(2, 3) + states["noise"][..., None] * np.eye(
             self.size
         )

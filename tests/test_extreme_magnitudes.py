@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import mixmodels as mm
 from mixmodels.families.catalogue import MODELS
 from mixmodels.inference.starts import Starts
+from mixmodels.mixtures.capabilities import ExactCensoring
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.sklearn import MixtureImputer
 from tests.example_tables import assert_completes
@@ -173,7 +174,7 @@ def fit_model(table, model, method, n_components=2, **options):
 def interval_kinds(model, method):
     if method == "gibbs":
         return ["censored", "ordinal"]
-    return ["censored"] if MODELS[model].family.max_censored_cells else []
+    return ["censored"] if issubclass(MODELS[model].family, ExactCensoring) else []
 
 
 @pytest.mark.once

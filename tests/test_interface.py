@@ -83,7 +83,9 @@ def test_every_public_name_is_documented():
         found = find(path)
         text = inspect.getdoc(found)
         assert "Examples\n--------\n>>>" in text, path
-        if path in ("Estimate", "Posterior", "Imputations") or path.endswith(("Error", "Warning")):
+        if path in ("Estimate", "Posterior", "Imputations", "Imputer") or path.endswith(
+            ("Error", "Warning")
+        ):
             continue  # the library makes these
         signature = inspect.signature(found)
         listed = re.findall(r"^[\w*][\w, *]*", text.partition("Parameters\n")[2], re.MULTILINE)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -106,12 +107,59 @@ def test_no_driver_names_a_parameter_a_family_or_a_law():
     results.gaps results.labels results.diagnostics results.posterior results.predictor
     results.storage"""
     names = {"weights", "stick_logits", "B", "delta", "log_levels", "STICKS", "PER_CLASS", *MODELS}
-    for law, family, *_ in MODELS.values():
-        declared = *law.parameters, *family.parameters, *family.latents
-        names |= {law.__name__, family.__name__, *(each.name for each in declared)}
+    for recipe in MODELS.values():
+        law, family = recipe.law, recipe.adaptive_family or recipe.family
+        declared = *law.parameters, *family.parameters, *recipe.family.parameters, *family.latents
+        names |= {
+            law.__name__,
+            family.__name__,
+            recipe.family.__name__,
+            *(each.name for each in declared),
+        }
     for name, tree in TREES.items():
         if name.removeprefix("mixmodels.").startswith(tuple(drivers.split())):
             for node in ast.walk(tree):
                 word = node.value if isinstance(node, ast.Constant) else None
                 word = node.name if isinstance(node, ast.alias) else word
                 assert word not in names, (name, word)
+
+
+def sampling_or_compiling(tree):
+    """What a module uses that only a sampler or a compiled kernel needs."""
+    compilers = ("numba", "mixmodels.kernels.compiler")
+    for imported in imports_of(tree):
+        is_of_a_family = imported.startswith("mixmodels.families.") and "catalogue" not in imported
+        if is_of_a_family or imported.startswith((*compilers, "mixmodels.mixtures.kernels")):
+            yield imported
+    steps = {"draw_rows", "draw_in_limits", "statistics", "blocks", "sweep_of", "Sweep", "Block"}
+    for node in ast.walk(tree):
+        is_step_of_the_engine = isinstance(node, ast.Attribute) and "mixture" in ast.unparse(
+            node.value
+        )
+        name = node.attr if is_step_of_the_engine else getattr(node, "name", None)
+        if name in steps:
+            yield name
+
+
+def test_the_imputer_has_no_sampler_and_no_kernel_of_its_own():
+    imputer = {
+        name: tree for name, tree in TREES.items() if name.startswith("mixmodels.imputation")
+    }
+    assert len(imputer) > 20
+    assert [(name, used) for name in imputer for used in sampling_or_compiling(imputer[name])] == []
+    source = """
+from mixmodels.kernels.compiler import kernel
+from mixmodels.families.adaptive.components import draw_parameters
+def draw_rows(): chain.mixture.blocks
+"""
+    assert len(list(sampling_or_compiling(ast.parse(source)))) == 4
+
+
+def test_no_two_classes_share_a_name():
+    names = [
+        node.name
+        for tree in TREES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert [name for name, count in Counter(names).items() if count > 1] == []

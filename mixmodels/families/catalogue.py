@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixmodels.errors import DataError, check_count
+from mixmodels.families.adaptive.family import AdaptiveFamily
+from mixmodels.families.factor.adaptive import AdaptiveFactorFamily
 from mixmodels.families.factor.family import FactorFamily
 from mixmodels.families.gaussian.class_prior import within_class_prior
 from mixmodels.families.gaussian.family import GaussianFamily
 from mixmodels.families.skew_normal.family import SkewNormalFamily, SkewNormalPrior
 from mixmodels.families.student_t.family import StudentFamily
+from mixmodels.mixtures.capabilities import LowRank
+from mixmodels.mixtures.effects import GroupEffects, layout_of_groups
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Family
 from mixmodels.mixtures.priors import (
+    AdaptivePrior,
     HierarchicalPrior,
     NormalInverseWishartPrior,
     Prior,
@@ -24,7 +29,8 @@ from mixmodels.mixtures.weights import ClassWeights, DirichletWeights, StickWeig
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 
-MAX_COMPONENTS, MAX_FULL_COLUMNS = 1000, 1000
+MAX_COMPONENTS = 1000
+MAX_FULL_COLUMNS = 1000  # for a family that forms matrices of columns by columns
 
 
 class Recipe(NamedTuple):
@@ -34,12 +40,18 @@ class Recipe(NamedTuple):
     usual_components: int = 3  # what the command takes
     takes: str | None = None  # an option of its own: "target" or "inputs"
     fitted_prior: Callable[[Cells, Layout, int], Prior] | None = None  # a default from the rows
+    adaptive_family: type[Family] | None = None  # what an `AdaptivePrior` brings
 
 
 _NORMAL_PRIORS = HierarchicalPrior, NormalInverseWishartPrior
 _ANY_LAW = HierarchicalPrior, StickBreakingPrior
 MODELS = {
-    "gaussian_mixture": Recipe(DirichletWeights, GaussianFamily, _NORMAL_PRIORS),
+    "gaussian_mixture": Recipe(
+        DirichletWeights,
+        GaussianFamily,
+        (*_NORMAL_PRIORS, AdaptivePrior),
+        adaptive_family=AdaptiveFamily,
+    ),
     "cluster_weighted": Recipe(StickWeights, GaussianFamily, (StickBreakingPrior,), 20, "inputs"),
     "class_conditional": Recipe(
         ClassWeights, GaussianFamily, _NORMAL_PRIORS[::-1], 5, "target", within_class_prior
@@ -48,9 +60,15 @@ MODELS = {
     "student_t_mixture": Recipe(
         DirichletWeights, StudentFamily, (*_ANY_LAW, NormalInverseWishartPrior)
     ),
-    "factor_mixture": Recipe(DirichletWeights, FactorFamily, _ANY_LAW),
+    "factor_mixture": Recipe(
+        DirichletWeights,
+        FactorFamily,
+        (*_ANY_LAW, AdaptivePrior),
+        adaptive_family=AdaptiveFactorFamily,
+    ),
 }
 DEFAULT_MODEL = "gaussian_mixture"
+LOW_RANK_MODEL = "factor_mixture"
 
 
 def recipe_of(name: str) -> Recipe:
@@ -83,32 +101,54 @@ def build_mixture(
     settings = {key: value for key, value in settings.items() if value is not None}
     if unknown := settings.keys() - set(recipe.family.settings):
         raise ValueError(f"{name} takes no {min(unknown)}=.")
-    if layout.size > MAX_FULL_COLUMNS and not recipe.family.is_low_rank:
+    if layout.size > MAX_FULL_COLUMNS and not issubclass(recipe.family, LowRank):
         raise DataError(
             f"The table has {layout.size} columns to model, and the limit is {MAX_FULL_COLUMNS} "
             f"for {name}. Choose fewer with columns=, or use factor_mixture."
         )
     law = StickWeights if isinstance(prior, StickBreakingPrior) else recipe.law
+    family = recipe.family
+    if recipe.adaptive_family and isinstance(prior, AdaptivePrior):
+        family = recipe.adaptive_family
     return Mixture(
         name,
         prior,
         law.from_prior(layout, n_components, prior),
-        recipe.family.from_prior(layout, n_components, prior, **settings),
+        family.from_prior(layout, n_components, prior, **settings),
         tuple(inputs or ()) if recipe.takes == "inputs" else None,
         {key: np.asarray(value).tolist() for key, value in settings.items()},
+        _group_effects(layout, n_components),
+    )
+
+
+def _group_effects(layout: Layout, n_components: int) -> GroupEffects | None:
+    """If the rows are in groups: their effects, which follow a mixture of their own."""
+    grouping = layout.grouping
+    if grouping is None:
+        return None
+    count = min(grouping.most_components, n_components)
+    of_groups = build_mixture(DEFAULT_MODEL, layout_of_groups(layout), count, AdaptivePrior())
+    return GroupEffects(layout, n_components, of_groups, grouping.shared_limits)
+
+
+def with_components(mixture: Mixture, n_components: int, **settings: Any) -> Mixture:
+    """The same model, with this many components and with any `settings` changed."""
+    settings = {**mixture.settings, **settings}
+    return build_mixture(
+        mixture.name, mixture.layout, n_components, mixture.prior, mixture.inputs, **settings
     )
 
 
 def single_component(mixture: Mixture) -> Mixture:
     """What fills the gaps before any start is made. Its prior has a mode whatever the table."""
-    if mixture.family.is_low_rank:
+    if isinstance(mixture.family, LowRank):
         return build_mixture(mixture.name, mixture.layout, 1, None)
     return build_mixture(DEFAULT_MODEL, mixture.layout, 1, NormalInverseWishartPrior())
 
 
 def stand_in(mixture: Mixture) -> Mixture:
     """The mixture, or one of normals where its own EM is too slow to screen starts with."""
-    if mixture.layout.size <= mixture.family.max_cheap_columns:
+    if mixture.layout.size <= mixture.max_cheap_columns:
         return mixture
     family = GaussianFamily.from_prior(mixture.layout, mixture.n_components, mixture.prior)
     return replace(mixture, family=family)

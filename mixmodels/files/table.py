@@ -5,12 +5,11 @@ Readers and writers are imported on use, so that the command starts without load
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, warn
 from mixmodels.files.atomic import replace_atomically
 from mixmodels.files.formats import SUFFIXES, FilePath, input_format, output_format
 from mixmodels.files.options import ReadOptions
@@ -189,5 +188,5 @@ def read_table(
     )
     table = open_table(path, options)
     for note in table.notes:
-        warnings.warn(f"{path}: {note}", DataWarning, stacklevel=2)
+        warn(f"{path}: {note}")
     return table.frame

@@ -15,7 +15,8 @@ from scipy import sparse
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.chance import needed_evidence
-from mixmodels.imputation.coding import Levels, Scale, is_known
+from mixmodels.imputation.scales import Levels, Scale
+from mixmodels.tables.kinds import is_known
 
 _FALSE_ALARM_RATE = 1e-4
 # Even among few candidates a rule needs this much evidence, since related columns rarely disagree.

@@ -1,164 +1,119 @@
-"""The fitted default model: a few draws from each of several chains, and what they say of gaps."""
+"""Combining the members' answers: best guesses from all of them, and draws from one."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.agreement import Agreements
-from mixmodels.imputation.chain import Draw
-from mixmodels.imputation.coding import Coding, Levels, Scale, is_known
-from mixmodels.imputation.factors import FactorMember
-from mixmodels.imputation.fences import REDRAWS, latent_fences
-from mixmodels.imputation.kernels.filtering import add_answers, draw_gaps
-from mixmodels.imputation.row_noise import RowNoise, SameForEachRow, streams
-from mixmodels.imputation.tilt import Tilt
+from mixmodels.imputation.members import MemberPredictor
+from mixmodels.imputation.reweighting import Reweighting
+from mixmodels.imputation.scales import Levels, Scale
 from mixmodels.inference.threads import map_threads
-from mixmodels.kernels.checks import check_finite
+from mixmodels.mixtures.row_noise import SameForEachRow
+from mixmodels.tables.kinds import is_known
 
-_SIMULATED_FOR_EACH_ROW = 6
 Weigh = Callable[[Array], Array]  # from completions (n, draws, columns) to their log weights
 
-
-class Member(NamedTuple):
-    """What one chain found."""
-
-    coding: Coding
-    draws: Sequence[Draw]
-
-    def _question(self, cells: Array) -> tuple[Array, Array, int]:
-        limits, wanted = self.coding.encode(cells), self.coding.spread(~is_known(cells))
-        if (is_shared := self.draws[0].is_shared) is not None:
-            limits[:, is_shared] = -np.inf, np.inf  # the effects hold all that these say
-        lines = wanted.sum(1) + (np.isfinite(limits[..., 0]) | np.isfinite(limits[..., 1])).sum(1)
-        return limits, np.ascontiguousarray(wanted), int(lines.max(initial=0))
-
-    def answers(self, cells: Array, groups: Array | None) -> Array:
-        """(n, answers): for each gap, a number's standardised mean or each level's chance."""
-        question, readout = self._question(cells), self.coding.readout
-        total = np.zeros((len(cells), readout.slots[-1]))
-        for draw in self.draws:
-            add_answers(*question, draw.normals, _offsets(draw, groups, len(cells)), readout, total)
-        check_finite(total)
-        return total / len(self.draws)
-
-    def _draw_latents(self, cells: Array, groups: Array | None, count: int, rng: RowNoise) -> Array:
-        """(n, count, d), with zeros for those that `cells` fix."""
-        latents = np.zeros((len(cells), count, self.coding.firsts[-1]))
-        limits, wanted, most_lines = self._question(cells)
-        last = self.draws[-1]
-        offsets = _offsets(last, groups, len(cells))
-        for rows, stream in streams(rng, len(cells)):
-            question = (limits[rows], wanted[rows], most_lines)
-            draw_gaps(*question, last.normals, offsets[rows], latents[rows], stream)
-        check_finite(latents)
-        return latents
-
-    def draw(self, cells: Array, groups: Array | None, count: int, rng: RowNoise) -> Array:
-        """Values (n, count, columns), under the last draw."""
-        latents = self._draw_latents(cells, groups, count, rng)
-        lower, upper = latent_fences(self.coding, self.draws[-1].normals, self.draws[-1].effects)
-        for _ in range(REDRAWS):
-            rows, slots = np.nonzero(((latents < lower) | (latents > upper)).any(2))
-            if not len(rows):
-                break
-            their_groups = None if groups is None else groups[rows]
-            latents[rows, slots] = self._draw_latents(cells[rows], their_groups, 1, rng)[:, 0]
-        return self.coding.decode(latents, cells)
+_SIMULATED_FOR_EACH_ROW = 6  # new rows, which give the model's side of the reweighting
+_RULED_OUT = -200.0  # the log weight of a completion that breaks a rule
+_FURTHEST = 1e3  # standard deviations that one draw may count for in a mean
 
 
-def _offsets(draw: Draw, groups: Array | None, n_rows: int) -> Array:
-    return np.zeros((n_rows, 0)) if draw.effects is None else draw.effects[groups]
+def _winsorised_mean(means: Array) -> Array:
+    """Over the first axis, with a quarter at each end drawn in.
 
-
-def _robust_mean(means: Array) -> Array:
-    """Over the first axis, with its outer quarters drawn in. A steep warp can throw a chain far."""
-    ordered, trim = np.sort(means, axis=0), len(means) // 4
+    A steep transformation can throw one chain's mean far out.
+    """
+    ordered = np.sort(means, axis=0)
+    trim = len(means) // 4
     return ordered.clip(ordered[trim], ordered[-1 - trim]).mean(0)
+
+
+def _weighted_expectations(scale: Scale, values: Array, weights: Array) -> Array:
+    """What a member's `expectations` would be, from one column's weighted `values` (n, draws)."""
+    if not isinstance(scale, Levels):
+        standardised = scale.column.standardise(values).clip(-_FURTHEST, _FURTHEST)
+        return (weights * standardised).sum(1, keepdims=True)
+    n_rows = len(values)
+    n_levels = len(scale.counts)
+    places = values.astype(int) + n_levels * np.arange(n_rows)[:, None]
+    return np.bincount(places.ravel(), weights.ravel(), n_rows * n_levels).reshape(n_rows, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """From cells (n, columns, 2) to values (n, columns). No row affects another."""
+    """From cells (n, the model's columns, 2) to values (n, columns). No row affects another."""
 
     scales: Sequence[Scale]
     agreements: Agreements
-    members: Sequence[Member | FactorMember]
-    n_candidates: int = 1
-    tilt: Tilt | None = None
+    members: Sequence[MemberPredictor]
+    n_candidates: int
+    reweighting: Reweighting | None = None
+
+    def _best(self, by_column: Sequence[Array], cells: Array) -> Array:
+        """From each column's expectations (members, n, its answers)."""
+        values = cells[..., 0].copy()
+        chances = {}
+        for j, (scale, expectations) in enumerate(zip(self.scales, by_column, strict=True)):
+            gaps = ~is_known(cells[:, j])
+            if isinstance(scale, Levels):
+                chances[j] = expectations.mean(0)
+                values[gaps, j] = chances[j][gaps].argmax(1)
+            else:
+                guesses = scale.guess(_winsorised_mean(expectations[:, gaps, 0]))
+                values[gaps, j] = guesses.clip(*cells[gaps, j].T)
+        self.agreements.mend(values, cells, chances)
+        return values
 
     def guess(self, cells: Array, groups: Array) -> Array:
         """Conditional means, and the most probable levels."""
         cells = self.agreements.narrowed(cells)
-        answers = np.array(map_threads(lambda member: member.answers(cells, groups), self.members))
-        return self._best(
-            np.split(answers, self.members[0].coding.readout.slots[1:-1], axis=2), cells
-        )
-
-    def _best(self, by_column: Sequence[Array], cells: Array) -> Array:
-        """From each column's answers (members, n, its own)."""
-        values, chances = cells[..., 0].copy(), {}
-        for j, (scale, own) in enumerate(zip(self.scales, by_column, strict=True)):
-            gaps = ~is_known(cells[:, j])
-            if isinstance(scale, Levels):
-                chances[j] = own.mean(0)
-                values[gaps, j] = chances[j][gaps].argmax(1)
-            else:
-                values[gaps, j] = scale.guess(_robust_mean(own[:, gaps, 0])).clip(*cells[gaps, j].T)
-        self.agreements.mend(values, cells, chances)
-        return values
+        by_member = map_threads(lambda member: member.expectations(cells, groups), self.members)
+        return self._best([np.array(column) for column in zip(*by_member, strict=True)], cells)
 
     def _candidates(
-        self, cells: Array, groups: Array | None, count: int, rng: np.random.Generator | None
+        self, cells: Array, groups: Array, count: int, rng: np.random.Generator | None
     ) -> tuple[Array, Array]:
         """`count` completions from each member, with log weights that exclude the forbidden.
 
         With no `rng`, a row's completions depend on its own cells alone.
         """
-        values = np.hstack(
-            [
-                member.draw(cells, groups, count, rng or SameForEachRow(number))
-                for number, member in enumerate(self.members)
-            ]
-        )
-        logs = np.zeros(values.shape[:2], np.float32)
-        logs.flat[self.agreements.broken(values, cells)] = -200.0
-        return values, logs
+        by_member = [
+            member.draw(cells, groups, count, rng or SameForEachRow(number))
+            for number, member in enumerate(self.members)
+        ]
+        values = np.hstack(by_member)
+        log_weights = np.zeros(values.shape[:2], np.float32)
+        log_weights.flat[self.agreements.broken(values, cells)] = _RULED_OUT
+        return values, log_weights
 
     def weighted_guess(self, cells: Array, groups: Array, weigh: Weigh) -> Array:
         """As `guess`, by importance sampling, for rows of which `weigh` knows more."""
-        cells, count = (
-            self.agreements.narrowed(cells),
-            -(-2 * self.n_candidates**2 // len(self.members)),
-        )
-        values, logs = self._candidates(cells, groups, count, None)
-        shares, answers = softmax(logs + weigh(values), axis=1), []
-        for scale, own in zip(self.scales, np.moveaxis(values, 2, 0), strict=True):
-            if isinstance(scale, Levels):
-                places = own.astype(int) + len(scale.counts) * np.arange(len(own))[:, None]
-                found = np.bincount(places.ravel(), shares.ravel(), len(own) * len(scale.counts))
-            else:
-                found = (shares * scale.column.standardise(own).clip(-1e3, 1e3)).sum(1)
-            answers.append(found.reshape(1, len(own), -1))
-        return self._best(answers, cells)
+        cells = self.agreements.narrowed(cells)
+        count = -(-2 * self.n_candidates**2 // len(self.members))
+        values, log_weights = self._candidates(cells, groups, count, None)
+        weights = softmax(log_weights + weigh(values), axis=1)
+        by_column = [
+            _weighted_expectations(scale, values[..., j], weights)[None]
+            for j, scale in enumerate(self.scales)
+        ]
+        return self._best(by_column, cells)
 
-    def tilted(self, cells: Array, rng: np.random.Generator) -> "Ensemble":
-        """With the first member's tilt, for these rows."""
-        if not (
-            tilt := Tilt.choose(
-                self.scales, self.members[0].draw(cells, None, 1, rng)[:, 0], is_known(cells)
-            )
-        ):
+    def reweighted(self, cells: Array, rng: np.random.Generator) -> "Ensemble":
+        """Of one member, with a reweighting that is fitted to these rows. They have no groups."""
+        no_groups = np.zeros(len(cells), int)
+        completed = self.members[0].draw(cells, no_groups, 1, rng)[:, 0]
+        flat = Reweighting.choose(self.scales, completed, is_known(cells))
+        if flat is None:
             return self
-        unknown = np.tile([-np.inf, np.inf], (1, len(self.scales), 1))
-        simulated = self._candidates(unknown, None, _SIMULATED_FOR_EACH_ROW * len(cells), rng)
-        return replace(
-            self,
-            tilt=tilt.fit(self._candidates(cells, None, self.n_candidates, rng), simulated, rng),
-        )
+        empty_row = np.tile([-np.inf, np.inf], (1, len(self.scales), 1))
+        n_simulated = _SIMULATED_FOR_EACH_ROW * len(cells)
+        simulated = self._candidates(empty_row, no_groups[:1], n_simulated, rng)
+        completions = self._candidates(cells, no_groups, self.n_candidates, rng)
+        return replace(self, reweighting=flat.fit(completions, simulated, rng))
 
     def weighted_draws(
         self,
@@ -169,17 +124,26 @@ class Ensemble:
         weigh: Weigh | None,
     ) -> tuple[Array, Array]:
         """`count` completions of narrowed `cells` from each member, and their log weights."""
-        values, logs = self._candidates(cells, groups, count, rng)
-        logs = logs + (self.tilt.log_weights(values) if self.tilt else 0.0)
-        return values, logs + (weigh(values) if weigh else 0.0)
+        values, log_weights = self._candidates(cells, groups, count, rng)
+        if self.reweighting:
+            log_weights = log_weights + self.reweighting.log_weights(values)
+        if weigh:
+            log_weights = log_weights + weigh(values)
+        return values, log_weights
 
     def draw(
         self, cells: Array, groups: Array, rng: np.random.Generator, weigh: Weigh | None = None
     ) -> Array:
         """One completion, by importance resampling."""
         cells = self.agreements.narrowed(cells)
-        count = self.n_candidates ** (2 if weigh else bool(self.tilt or self.agreements.classes))
-        values, logs = self.weighted_draws(cells, groups, count, rng, weigh)
-        values = values[np.arange(len(values)), (logs + rng.gumbel(size=logs.shape)).argmax(1)]
+        if weigh:  # its weights can be very uneven
+            count = self.n_candidates**2
+        elif self.reweighting or self.agreements.classes:
+            count = self.n_candidates
+        else:
+            count = 1
+        candidates, log_weights = self.weighted_draws(cells, groups, count, rng, weigh)
+        chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(1)
+        values = candidates[np.arange(len(candidates)), chosen]
         self.agreements.mend(values, cells, {})
         return values

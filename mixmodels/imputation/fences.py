@@ -10,31 +10,39 @@ missing. And a row that truly belongs beyond a fence lands there at every try, a
 
 import numpy as np
 
-from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Coding
-from mixmodels.imputation.warps import Warp
-from mixmodels.kernels.intervals.paths import Normals
+from mixmodels.arrays import Array, Parameters
+from mixmodels.mixtures.effects import GroupEffects
+from mixmodels.mixtures.mixture import Mixture
+from mixmodels.tables.kinds import Transformed
 
 REDRAWS = 2
 _SDS_FROM_THE_MEAN = 5.0  # a normal passes this once in two million draws
 _PAST_THE_OBSERVED = 1.0  # in latent units, which are about a standard deviation
 
 
-def latent_fences(coding: Coding, normals: Normals, effects: Array | None) -> tuple[Array, Array]:
-    """The lower and upper fences (d,). `effects` (groups, d) are those of any groups."""
-    weights = np.exp(normals.log_weights)
-    weights /= weights.sum()
-    mean = weights @ normals.mu
-    variance = weights @ (np.einsum("kjj->kj", normals.cov) + (normals.mu - mean) ** 2)
-    if effects is not None:
-        mean = mean + effects.mean(0)
-        variance = variance + effects.var(0)
+def _moments(mixture: Mixture, params: Parameters) -> tuple[Array, Array]:
+    """The whole mixture's mean and variance (p,), with those of any group effects."""
+    weights = mixture.weights(params)
+    mean = weights @ params["mu"]
+    variance = weights @ (mixture.family.variances(params) + (params["mu"] - mean) ** 2)
+    if isinstance(mixture.effects, GroupEffects):
+        of_groups = _moments(mixture.effects.of_groups, mixture.effects.group_parameters(params))
+        mean = mean + of_groups[0][: len(mean)]
+        variance = variance + of_groups[1][: len(mean)]
+    return mean, variance
+
+
+def latent_fences(mixture: Mixture, params: Parameters) -> tuple[Array, Array]:
+    """The lower and the upper fences (p,)."""
+    mean, variance = _moments(mixture, params)
     # However far out the latent of a level lies, it stands for a level that occurs.
     observed = [
-        column.observed_ends if isinstance(column, Warp) else (-np.inf, np.inf)
-        for column in coding.columns
+        column.transformation.observed_ends
+        if isinstance(column, Transformed)
+        else (-np.inf, np.inf)
+        for column in mixture.layout.owners
     ]
-    lowest, highest = coding.spread(np.array(observed).T)
+    lowest, highest = np.array(observed).T
     reach = _SDS_FROM_THE_MEAN * np.sqrt(variance)
     lower = np.minimum(mean - reach, lowest - _PAST_THE_OBSERVED)
     upper = np.maximum(mean + reach, highest + _PAST_THE_OBSERVED)

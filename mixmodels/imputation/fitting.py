@@ -1,178 +1,181 @@
-"""Fitting the default imputer to a table."""
+"""The third stage: the engine runs each planned chain, and we note its imputed cells."""
 
-from collections.abc import Callable, Iterator
-from copy import deepcopy
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixmodels.arrays import Array, Parameters
-from mixmodels.errors import DataError
-from mixmodels.families.catalogue import MAX_FULL_COLUMNS
-from mixmodels.imputation.agreement import Agreements
-from mixmodels.imputation.chain import Draw, floor_of, plain_chain, run_chain
-from mixmodels.imputation.coding import Coding
-from mixmodels.imputation.codings import Codings
-from mixmodels.imputation.ensemble import Ensemble, Member
-from mixmodels.imputation.factors import FactorChain, FactorMember, FactorRows
-from mixmodels.imputation.fitted import Imputer
-from mixmodels.imputation.grouped import GroupedChain, sampled_groups
-from mixmodels.imputation.pilot import Choice, choose
-from mixmodels.imputation.plan import Plan
-from mixmodels.imputation.reading import modelled
-from mixmodels.imputation.structure.finding import find_structure
-from mixmodels.imputation.structure.groups import constant_within
-from mixmodels.imputation.structure.whole import Structure
+from mixmodels.arrays import Array
+from mixmodels.errors import FitWarning, warn
+from mixmodels.imputation.budget import n_candidates
+from mixmodels.imputation.member_tables import member_source
+from mixmodels.imputation.members import Member, MemberPredictor, decode
+from mixmodels.imputation.planning import ChainPlan, Plan, groups_in, plan
+from mixmodels.imputation.reading import Findings, Reading, read
+from mixmodels.imputation.structure.whole import RowBatch
 from mixmodels.imputation.task import Task
-from mixmodels.imputation.warm_up import warm_up
+from mixmodels.imputation.traces import (
+    TRACED_DRAWS,
+    ColumnTrace,
+    column_traces,
+    diagnose,
+    measures,
+)
+from mixmodels.inference.gibbs import Chain, collect
+from mixmodels.inference.growth import late_slots, short_chain
 from mixmodels.inference.progress import announcing_compilation, progress_bar
-from mixmodels.inference.threads import map_threads, single_threaded_blas, take_turns
+from mixmodels.inference.sources import MemorySource
+from mixmodels.inference.threads import single_threaded_blas, take_turns
 from mixmodels.kernels.checks import checked_arithmetic
+from mixmodels.mixtures.effects import LATENTS
+from mixmodels.results.verdict import Verdict
+from mixmodels.tables.kinds import is_known
 
 
-def _factor_chain(
-    table: Callable[[np.random.Generator], FactorRows],
-    start: Parameters,
-    plan: Plan,
-    kept: list[Any],
-    rng: np.random.Generator,
-) -> Iterator[None]:
-    chain = FactorChain(table(rng), rng, start)
-    yield from chain.grow()  # more rows than the pilot had may show more factors
-    for left in range(plan.sweeps)[::-1]:
-        chain.sweep()
-        yield
-        if left % 3 == 0 and left < 3 * plan.draws:
-            kept.append(deepcopy(chain.params))
+@dataclass(frozen=True, eq=False)
+class ImputerFit:
+    """What stands behind an `Imputer`."""
+
+    findings: Findings
+    members: list[Member]
+    traces: list[ColumnTrace]
+    measures: Array  # (traces, 2) of the chains' agreement
+    n_candidates: int  # among which a row's completion is chosen
+    seed: int | None
+    reading: Reading | None  # None if it has let go of the table
+
+    def diagnose(self) -> Verdict:
+        return diagnose(self.findings.structure, self.traces, self.measures)
 
 
-def _grouped_chain(
-    coding: Coding,
-    cells: Array,
-    groups: Array,
-    is_shared: Array,
-    plan: Plan,
-    kept: list[Draw],
-    rng: np.random.Generator,
-) -> Iterator[None]:
-    is_whole = len(cells) <= plan.rows
-    some = np.arange(len(cells)) if is_whole else sampled_groups(groups, plan.rows, rng)
-    numbers = np.unique(groups[some], return_inverse=True)[1]
-    chain = GroupedChain(
-        coding.encode(cells[some]), numbers, coding.spread(is_shared), floor_of(coding), rng
-    )
-    yield from run_chain(
-        chain,
-        plan,
-        lambda: kept.append(
-            chain.snapshot() if is_whole else chain.settled(coding.encode(cells), groups)
-        ),
-    )
+def without_rows(fit: ImputerFit) -> ImputerFit:
+    """With only what best guesses for new rows need. Its size does not grow with the table's."""
+    members = [member._replace(rows=member.rows[:0].copy()) for member in fit.members]
+    return replace(fit, members=members, reading=None)
 
 
-def _full_chains(
-    codings: Codings, cells: Array, groups: Array | None, plan: Plan, rng: np.random.Generator
-) -> Iterator[tuple[Member, Iterator[None]]]:
-    if groups is not None:
-        is_shared = constant_within(cells, groups)
-        is_shared[0] &= not is_shared.all()  # the rows' mixture needs a column
-    for number, own in enumerate(rng.spawn(plan.chains)):
-        coding, kept = codings.make(number), list[Draw]()
-        yield (
-            Member(coding, kept),
-            (
-                plain_chain(coding, cells, plan, kept, own)
-                if groups is None
-                else _grouped_chain(coding, cells, groups, is_shared, plan, kept, own)
-            ),
-        )
+class _RunningChain:
+    def __init__(self, plan: Plan, chain: ChainPlan, traced: RowBatch) -> None:
+        self.reading = plan.reading
+        self.plan = chain
+        self.traced = traced
+        self.traced_at = chain.rows.searchsorted(plan.traced_rows)  # among the chain's rows
+        self.groups = groups_in(plan.reading, chain.rows)
+
+    def _gaps_of(self, values: Array) -> Array:
+        """From the traced rows' values (n, draws, the model's columns) to (draws, the table's
+        gaps)."""
+        values = self.reading.findings.structure.values_of(values, self.traced)
+        return values.swapaxes(0, 1)[:, ~is_known(self.traced.cells)]
+
+    def fresh_values(self, rng: np.random.Generator) -> Array:
+        """As `values`, but drawn as a table's are, under each of the member's draws in turn."""
+        cells = self.reading.cells[self.traced.rows]
+        groups = np.zeros(len(cells), int) if self.groups is None else self.groups[self.traced_at]
+        draws = self.member.draws.pick()
+        count = -(-TRACED_DRAWS // len(draws))
+        values = []
+        for params in draws:
+            drawn = MemberPredictor.of(self.member.mixture, [params]).draw(
+                cells, groups, count, rng
+            )
+            values.append(drawn[:, rng.permutation(count)])  # they come in the components' order
+        return self._gaps_of(np.hstack(values))
+
+    def _traced_values(self, chain: Chain, latents: list[Array], of_groups: list[Array]) -> Array:
+        """(draws, gaps): the traced rows' gaps, in the table's own columns and units."""
+        completed = np.stack(latents, axis=1)
+        group_latents = None
+        if of_groups:
+            group_latents = np.stack(of_groups, axis=1)
+            completed += group_latents[..., : completed.shape[2]]
+        cells = self.reading.cells[self.traced.rows]
+        return self._gaps_of(decode(chain.mixture, completed, group_latents, cells))
+
+    def run(self, source: MemorySource | None, rng: np.random.Generator) -> Iterator[None]:
+        """Yields after each sweep, and leaves its `member` and the `values` of the traced gaps."""
+        mixture, start, rows, budget = self.plan
+        source = source or member_source(mixture.layout, self.reading.cells[rows], self.groups)
+        places = source.latent_places(self.traced_at)[0]
+        is_traced = late_slots(budget.sweeps, min(TRACED_DRAWS, budget.sweeps // 2)) >= 0
+        latents = []
+        of_groups = []
+        slots = late_slots(budget.sweeps, budget.draws)
+        for chain, sweep in short_chain(mixture, source, start, slots, rng):
+            if sweep >= 0 and is_traced[sweep]:
+                latents.append(chain.rows.latents.completed[places])
+                if self.groups is not None:
+                    of_groups.append(chain.params[LATENTS][self.groups[self.traced_at]])
+            yield
+        draws = collect([chain], budget.draws)
+        self.member = Member(chain.mixture, draws, rows, budget.sweeps, budget.guessing_draws)
+        self.values = self._traced_values(chain, latents, of_groups)
 
 
-def _factor_chains(
-    choice: Choice, cells: Array, plan: Plan, rng: np.random.Generator
-) -> Iterator[tuple[FactorMember, Iterator[None]]]:
-    whole = FactorRows.of(choice.coding, cells) if len(cells) <= plan.rows else None
-
-    def table(own: np.random.Generator) -> FactorRows:
-        return whole or FactorRows.of(choice.coding, plan.some_rows(cells, own))
-
-    for own in rng.spawn(plan.chains):
-        kept: list[Parameters] = []
-        yield FactorMember(choice.coding, kept), _factor_chain(table, choice.start, plan, kept, own)
+def _shared_source(plan: Plan) -> MemorySource | None:
+    """Chains with factors have one coding, so those that see all rows can share a wide table."""
+    for chain in plan.chains:
+        if chain.start is not None and len(chain.rows) == plan.reading.n_learned:
+            return member_source(chain.mixture.layout, plan.reading.cells, None)
+    return None
 
 
-def _sample(
-    codings: Codings,
-    cells: Array,
-    groups: Array | None,
-    plan: Plan,
-    n_rows: int,
-    m: int | None,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> list[Any]:
-    """Chains of each kind, in the shares that a pilot gives them."""
-    found: list[tuple[Any, Iterator[None]]] = []
-    sweeps = 0
-    if groups is None and (pilot := plan.pilot(codings.width)):
-        choice = choose(codings, cells, pilot, rng.spawn(1)[0], progressbar)
-        own, n_full = (
-            plan.with_factors(n_rows, choice.start, m),
-            round(plan.chains * (1 - choice.share)),
-        )
-        if n_full < plan.chains:
-            own = own._replace(chains=plan.chains - n_full, draws=plan.draws) if n_full else own
-            own = own._replace(sweeps=max(own.sweeps, 3 * own.draws))
-            found += _factor_chains(choice, cells, own, rng)
-            plan, sweeps = plan._replace(chains=n_full), own.chains * (own.sweeps + 3)
-    found[:0] = _full_chains(codings, cells, groups, plan, rng)
-    with progress_bar("Fitting", sweeps + plan.chains * plan.sweeps, "sweep", progressbar) as bar:
-        take_turns([chain for _, chain in found], bar.update)
-    return [member for member, _ in found]
+def _run(
+    plan: Plan, traced: RowBatch, rng: np.random.Generator, progressbar: bool
+) -> list[_RunningChain]:
+    running = [_RunningChain(plan, chain, traced) for chain in plan.chains]
+    shared = _shared_source(plan)
+    jobs = [
+        chain.run(None if chain.plan.start is None else shared, stream)
+        for chain, stream in zip(running, rng.spawn(len(running)), strict=True)
+    ]
+    sweeps = sum(chain.budget.sweeps for chain in plan.chains)
+    with progress_bar("Fitting", sweeps, "sweep", progressbar) as bar:
+        take_turns(jobs, bar.update)
+    return running
+
+
+def fit(plan: Plan, rng: np.random.Generator, seed: int | None, progressbar: bool) -> ImputerFit:
+    reading = plan.reading
+    findings = reading.findings
+    candidates = n_candidates(reading.dataset.n_rows)
+    if not plan.chains:
+        return ImputerFit(findings, [], [], np.zeros((0, 2)), candidates, seed, reading)
+    traced = reading.batch(plan.traced_rows)
+    positions = reading.positions[plan.traced_rows]
+    running = _run(plan, traced, rng, progressbar)
+    traces = column_traces(traced, positions, [chain.values for chain in running])
+    measured = measures(findings.structure, traces)
+    if not diagnose(findings.structure, traces, measured):
+        fresh = column_traces(traced, positions, [chain.fresh_values(rng) for chain in running])
+        measured = np.minimum(measured, measures(findings.structure, fresh))
+    members = [chain.member for chain in running]
+    return ImputerFit(findings, members, traces, measured, candidates, seed, reading)
+
+
+def _warn_of_disagreement(fitted: ImputerFit) -> None:
+    """A thin column has had a warning of its own, which says more."""
+    structure = fitted.findings.structure
+    judged = [at for at, trace in enumerate(fitted.traces) if trace.column not in structure.thin]
+    verdict = diagnose(structure, [fitted.traces[at] for at in judged], fitted.measures[judged])
+    if not verdict:
+        warn(verdict.verdict, FitWarning)
 
 
 @checked_arithmetic()
-def fit_default(
+def fit_task(
     task: Task,
     rng: np.random.Generator,
+    *,
+    seed: int | None = None,
     m: int | None = None,
     most_components: int | None = None,
     progressbar: bool = False,
-) -> Imputer:
-    """For `m` drawn tables, or else for best guesses."""
-    dataset, layout, wishes = task
-    if not modelled(layout):
-        empty = Imputer(
-            Structure(layout, [], formulas=wishes.formulas), Ensemble([], Agreements(), [])
-        )
-        return replace(empty, drawers=[empty] * (m or 0))
-    frame = task.frame
+) -> ImputerFit:
+    """The first three stages. `seed` is what gave `rng`, and `m` the number of tables to come."""
     with announcing_compilation(progressbar), single_threaded_blas():
-        structure, batch, scales = find_structure(layout, frame, wishes, rng)
-        agreements = Agreements.of(scales, batch.seen)
-        # Groups that all have one row, or one group of all rows, tell nothing.
-        groups = batch.groups if 0 < batch.groups.max() < len(frame) - 1 else None
-        cells = agreements.narrowed(
-            batch.seen[: len(dataset.sample) if wishes.groups is None else None]
-        )
-        codings = Codings(scales, cells, rng)
-        if groups is not None and codings.width > MAX_FULL_COLUMNS:
-            raise DataError(
-                f"groups= needs full covariances, whose limit is {MAX_FULL_COLUMNS} columns, and "
-                f"the table needs {codings.width}. Choose fewer with columns=."
-            )
-        plan = Plan.of(dataset.n_rows, codings.width, m, most_components, groups is not None)
-        warm_up(draws=m is not None)
-        members = _sample(codings, cells, groups, plan, dataset.n_rows, m, rng, progressbar)
-        ensemble = Ensemble(scales, agreements, members, plan.candidates)
-
-        def drawer(task: tuple[int, np.random.Generator]) -> Imputer:
-            (turn, chain), own = divmod(task[0], len(members)), task[1]
-            single = replace(
-                ensemble, members=[members[chain]._replace(draws=[members[chain].draws[-1 - turn]])]
-            )
-            single = single.tilted(plan.some_rows(cells, own), own) if groups is None else single
-            return Imputer(structure, single, widenings=structure.draw_widenings(own))
-
-        return Imputer(structure, ensemble, map_threads(drawer, list(enumerate(rng.spawn(m or 0)))))
+        reading = read(task, rng)
+        planned = plan(reading, m, most_components, rng, progressbar)
+        fitted = fit(planned, rng, seed, progressbar)
+    _warn_of_disagreement(fitted)
+    return fitted

@@ -1,168 +1,243 @@
-"""One call to fill a table, with settings that suit any."""
+"""The default imputer as an object that users can keep."""
 
+import os
+import pickle
 from collections.abc import Hashable
-from functools import partial
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Records, SameType, Seed
+from mixmodels.arrays import Records, SameType, Seed, generator_and_seed
 from mixmodels.errors import check_count
-from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation import answering, traces
+from mixmodels.imputation.fitting import ImputerFit
+from mixmodels.imputation.member_tables import member_frame
+from mixmodels.imputation.members import Member
+from mixmodels.imputation.new_rows import warn_of_absent
+from mixmodels.imputation.planning import groups_in
+from mixmodels.imputation.reading import Reading
 from mixmodels.imputation.shifts import Amounts, check_amounts
-from mixmodels.imputation.structure.formulas import Functions
-from mixmodels.imputation.task import read_task
-from mixmodels.results.imputations import Imputations, draw_imputations
-from mixmodels.results.predictor import for_each_table
-from mixmodels.tables.layout import Bounds
-from mixmodels.tables.options import Censoring, Columns, Orders
-from mixmodels.tables.table import Table
+from mixmodels.imputation.structure.finding import describe
+from mixmodels.inference.dataset import Dataset
+from mixmodels.inference.progress import announcing_compilation
+from mixmodels.results.fitted import Fitted
+from mixmodels.results.imputations import Imputations, Origin, draw_tables, own_copy
+from mixmodels.results.posterior import Posterior
+from mixmodels.results.verdict import Verdict
+from mixmodels.tables.labels import row_labels
+from mixmodels.tables.table import Table, is_partitioned
 
 
-def impute(
-    data: SameType | Records,
-    *,
-    columns: Columns = None,
-    categorical: Columns = None,
-    ordinal: Orders = None,
-    censored: Censoring = None,
-    groups: Hashable | None = None,
-    derived: Functions | None = None,
-    applies: Functions | None = None,
-    bounds: Bounds | None = None,
-    non_negative: bool = True,
-    whole_numbers: bool = True,
-    progressbar: bool = True,
-    random_seed: Seed = None,
-) -> SameType:
-    """Fill each missing cell with its best guess.
+def _as_posterior(member: Member, reading: Reading) -> Posterior:
+    layout = member.mixture.layout
+    rows = member.rows
+    groups = groups_in(reading, rows)
+    frame = member_frame(layout, reading.cells[rows], groups, reading.frame.index[rows])
+    dataset = Dataset.in_memory(Table.of(frame), layout)
+    return Posterior(Fitted(member.mixture, dataset, draws=member.draws))
 
-    Numbers, categories and booleans are modelled together. Best guesses understate the spread:
-    for inference, use `impute_multiple`.
 
-    Parameters
-    ----------
-    data : table
-    columns : label or list, optional
-        Model only these.
-    categorical : label or list, optional
-        Treat these as unordered categories, whatever they hold.
-    ordinal : label, list or mapping, optional
-        Treat these as ordered levels. A mapping gives the order of each column's.
-    censored : mapping or list, optional
-        From columns to (lower, upper), each a number, a column's name or None. A value at or past
-        a limit is known only to lie past it. A list names columns of text such as "<0.5".
-    groups : label, optional
-        The column that says which rows belong together, as one patient's do. They share an effect
-        on each column.
-    derived : mapping, optional
-        From columns to functions that compute them, row by row, from a pandas DataFrame.
-    applies : mapping, optional
-        From columns to such functions, which say in which rows they apply. Elsewhere an empty
-        cell stays empty.
-    bounds : mapping, optional
-        From columns to (lower, upper), either of which may be None.
-    non_negative, whole_numbers : bool
-        Keep a column so, if all its observed cells are.
-    progressbar : bool
-        Show one for long work, and say when kernels are being compiled.
-    random_seed : int or Generator, optional
+@dataclass(frozen=True, eq=False, repr=False)
+class Imputer:
+    """The default imputer, fitted to a table, as `mm.fit_imputer` returns it.
 
-    Returns
-    -------
-    table
-        Of the type that came in. A pandas result says in `attrs["kinds"]` what each column was
-        taken to be, and lists identifiers, dates and free text in `attrs["left_out"]`.
+    With no `data`, its methods answer for the fitted table. New rows are matched by column name,
+    and any of their cells may be missing. A Dask table gets a lazy answer.
 
     Examples
     --------
-    >>> filled = mm.impute(mm.datasets.load("penguins"), random_seed=1)
-    >>> int(filled.isna().sum().sum())
+    >>> penguins = mm.datasets.load("penguins")
+    >>> imputer = mm.fit_imputer(penguins[::2], random_seed=1)
+    >>> int(imputer.impute(penguins[1::2]).isna().sum().sum())
     0
     """
-    options: Any = {"columns": columns, "categorical": categorical, "censored": censored}
-    options |= {"ordinal": ordinal, "groups": groups, "derived": derived, "applies": applies}
-    options |= {"bounds": bounds, "non_negative": non_negative, "whole_numbers": whole_numbers}
-    task, rng = read_task(data, **options), np.random.default_rng(random_seed)
-    imputer, rows = fit_default(task, rng, progressbar=progressbar), task.dataset.data
-    filled = for_each_table(
-        rows, partial(imputer.impute, progressbar=progressbar and isinstance(rows, Table))
-    )
-    if isinstance(filled, pd.DataFrame):
-        for name, found in (("kinds", imputer.kinds), ("left_out", imputer.layout.left_out)):
-            if found:
-                filled.attrs[name] = {str(label): text for label, text in found.items()}
-    return filled
+
+    _fit: ImputerFit
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """What each modelled column was taken to be."""
+        findings = self._fit.findings
+        return describe(findings.structure, findings.agreements.deciders)
+
+    @property
+    def left_out(self) -> dict[Hashable, str]:
+        """The columns that are not modelled, and why."""
+        return self._fit.findings.structure.layout.left_out
+
+    @cached_property
+    def members(self) -> tuple[Posterior, ...]:
+        """A `Posterior` for each chain, with a few of its draws.
+
+        A member's parameters are on the scale of its own latents, which differs between members.
+        """
+        reading = answering.reading_of(self._fit)
+        return tuple(_as_posterior(member, reading) for member in self._fit.members)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The imputed cells by chain and draw, for ArviZ, with a variable for each column.
+
+        These are the chains' own draws, in the data's units. A level is given by its code, which is
+        its place in the variable's `attrs["levels"]`. A large table has some of its rows here.
+        """
+        from mixmodels.results.arviz_objects import make_idata
+
+        labels = row_labels(answering.reading_of(self._fit).dataset.table.frame)
+        dataset = traces.trace_dataset(self._fit.findings.structure, self._fit.traces, labels)
+        return make_idata({"posterior": dataset})
+
+    def diagnose(self) -> Verdict:
+        """Whether the chains agree on the imputed cells.
+
+        Returns
+        -------
+        Verdict
+            With `converged`, `verdict`, and a `table` by column. Its `r_hat` says how clearly the
+            chains differ, and `sds_apart` by how much, in standard deviations of the column.
+
+        Examples
+        --------
+        >>> mm.fit_imputer(mm.datasets.load("airquality"), random_seed=1).diagnose().converged
+        True
+        """
+        return self._fit.diagnose()
+
+    def _rows(self, data: Any) -> Any:
+        """A `Table` or a Dask collection."""
+        structure = self._fit.findings.structure
+        if data is None:
+            return answering.reading_of(self._fit).dataset.data
+        if is_partitioned(data):
+            warn_of_absent(structure, Table.of(data._meta))
+            return data
+        table = Table.of(data)
+        warn_of_absent(structure, table)
+        return table
+
+    def impute(
+        self, data: SameType | Records | None = None, *, progressbar: bool = True
+    ) -> SameType:
+        """Fill each missing cell with its best guess, as `mm.impute` does.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        progressbar : bool
+            Show one for long work.
+
+        Returns
+        -------
+        table
+            Of the type that came in.
+
+        Examples
+        --------
+        >>> imputer = mm.fit_imputer(mm.datasets.load("airquality"), random_seed=1)
+        >>> bool(imputer.impute().notna().all(axis=None))
+        True
+        """
+        rows = self._rows(data)
+        with announcing_compilation(progressbar):
+            filled = answering.best_guesses(self._fit, rows, progressbar)
+        if isinstance(filled, pd.DataFrame):
+            for name, notes in (("kinds", self.kinds), ("left_out", self.left_out)):
+                if notes:
+                    filled.attrs[name] = {str(label): text for label, text in notes.items()}
+        return filled
+
+    def impute_multiple(
+        self,
+        data: SameType | Records | None = None,
+        *,
+        m: int = 20,
+        shift: Amounts | None = None,
+        progressbar: bool = True,
+        random_seed: Seed = None,
+    ) -> Imputations[SameType]:
+        """Draw completed tables, as `mm.impute_multiple` does.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows. Default: the fitted table.
+        m : int
+            How many tables. The imputer keeps about 27 draws of its parameters, which further
+            tables use again.
+        shift : mapping, optional
+            As in `mm.impute_multiple`.
+        progressbar : bool
+            Show one for long work.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        Imputations
+
+        Examples
+        --------
+        >>> imputer = mm.fit_imputer(mm.datasets.load("airquality"), random_seed=1)
+        >>> imputer.impute_multiple(m=5, random_seed=1)
+        Imputations: 5 completed tables
+        """
+        m = check_count("m", m)
+        shift = {} if shift is None else shift
+        check_amounts(shift)
+        rows = self._rows(data)
+        rng, seed = generator_and_seed(random_seed)
+        with announcing_compilation(progressbar):
+            drawers = answering.shifted(answering.drawers(self._fit, rows, m, rng), shift)
+            tables = draw_tables(drawers, rows, rng, progressbar)
+        incomplete = rows if data is None else own_copy(rows)
+        origin = Origin(imputer=self, seed=seed, shift=dict(shift))
+        return Imputations(tables, incomplete, self.left_out, self.kinds, origin)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the imputer and its table to one NetCDF file, which `mm.load` opens.
+
+        The file holds no code. So functions in `derived=` and `applies=` are left out, and
+        `mm.load` takes them again under the same names.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> imputer = mm.fit_imputer(mm.datasets.load("airquality"), random_seed=1)
+        >>> imputer.save("imputer.nc")
+        >>> mm.load("imputer.nc").impute().equals(imputer.impute())
+        True
+        """
+        from mixmodels.imputation.saving import write_imputer
+
+        write_imputer(self._fit, answering.reading_of(self._fit), path)
+
+    def __reduce__(self) -> tuple[type, tuple[ImputerFit]]:
+        """Tables that carry their imputer must still pickle, although a lambda does not."""
+        from mixmodels.imputation.saving import without_functions
+
+        fit = self._fit
+        try:
+            pickle.dumps([formula.function for formula in fit.findings.structure.formulas])
+        except (pickle.PicklingError, AttributeError, TypeError):
+            fit = without_functions(fit)
+        return Imputer, (fit,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Imputer":
+        """Unlike a pickle, a copy keeps all its functions."""
+        return Imputer(deepcopy(self._fit, memo))
+
+    def __repr__(self) -> str:
+        lines = [f"Imputer: {len(self._fit.members)} chains, {len(self.kinds)} columns"]
+        lines += [f"Left out: {label!r} ({reason})" for label, reason in self.left_out.items()]
+        return "\n".join([*lines[:11], self.diagnose().verdict])
 
 
-def impute_multiple(
-    data: SameType | Records,
-    *,
-    m: int = 20,
-    shift: Amounts | None = None,
-    columns: Columns = None,
-    categorical: Columns = None,
-    ordinal: Orders = None,
-    censored: Censoring = None,
-    groups: Hashable | None = None,
-    derived: Functions | None = None,
-    applies: Functions | None = None,
-    bounds: Bounds | None = None,
-    non_negative: bool = True,
-    whole_numbers: bool = True,
-    progressbar: bool = True,
-    random_seed: Seed = None,
-) -> Imputations[SameType]:
-    """Draw completed tables from the posterior of the model that `impute` uses.
-
-    Parameters
-    ----------
-    data : table
-    m : int
-        How many tables.
-    shift : mapping, optional
-        From columns to amounts by which their imputed values move: in a number's units, and for a
-        flag or a rating in the log odds of the higher values. A row's other gaps follow.
-    columns : label or list, optional
-        Model only these.
-    categorical : label or list, optional
-        Treat these as unordered categories, whatever they hold.
-    ordinal : label, list or mapping, optional
-        Treat these as ordered levels. A mapping gives the order of each column's.
-    censored : mapping or list, optional
-        From columns to (lower, upper), each a number, a column's name or None. A value at or past
-        a limit is known only to lie past it. A list names columns of text such as "<0.5".
-    groups : label, optional
-        The column that says which rows belong together, as one patient's do. They share an effect
-        on each column.
-    derived : mapping, optional
-        From columns to functions that compute them, row by row, from a pandas DataFrame.
-    applies : mapping, optional
-        From columns to such functions, which say in which rows they apply. Elsewhere an empty
-        cell stays empty.
-    bounds : mapping, optional
-        From columns to (lower, upper), either of which may be None.
-    non_negative, whole_numbers : bool
-        Keep a column so, if all its observed cells are.
-    progressbar : bool
-        Show one for long work, and say when kernels are being compiled.
-    random_seed : int or Generator, optional
-
-    Returns
-    -------
-    Imputations
-
-    Examples
-    --------
-    >>> mm.impute_multiple(mm.datasets.load("penguins"), m=5, random_seed=1)
-    Imputations: 5 completed tables
-    """
-    m, shift = check_count("m", m), {} if shift is None else shift
-    check_amounts(shift)
-    options: Any = {"columns": columns, "categorical": categorical, "censored": censored}
-    options |= {"ordinal": ordinal, "groups": groups, "derived": derived, "applies": applies}
-    options |= {"bounds": bounds, "non_negative": non_negative, "whole_numbers": whole_numbers}
-    task, rng = read_task(data, **options), np.random.default_rng(random_seed)
-    imputer = fit_default(task, rng, m, progressbar=progressbar).shifted(shift)
-    return draw_imputations(imputer, task.dataset.data, rng, progressbar)
+def fit_of(imputer: Imputer) -> ImputerFit:
+    """What stands behind an imputer. It is no attribute, so that it is no part of the interface."""
+    return imputer._fit

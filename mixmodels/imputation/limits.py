@@ -6,13 +6,12 @@ know of them, an exact sum may overrule them, and they only stop a fill that wou
 """
 
 import re
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
+from mixmodels.errors import warn
 from mixmodels.tables.kinds import Measured
 
 WHOLES = (1.0, 100.0)  # the upper limits of a proportion and of a percentage
@@ -93,4 +92,4 @@ def warn_of_doubtful_limit(label: Hashable, values: Array, limit: float, fills: 
         )
     else:
         return
-    warnings.warn(message, DataWarning, stacklevel=2)
+    warn(message)

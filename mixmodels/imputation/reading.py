@@ -1,117 +1,78 @@
-"""A table's modelled columns as one array of limits on numbers and on codes, and back."""
+"""The first stage: from a table and the user's options to the cells that the chains learn from."""
 
-from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeGuard
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Levels, Scale, is_known
-from mixmodels.imputation.limits import possible_whole
-from mixmodels.imputation.structure.formulas import Formula
-from mixmodels.imputation.support import Support, without_outliers
-from mixmodels.tables.kinds import Category, Censored, Column, Measured, Ordinal, Rules
-from mixmodels.tables.kinds.base import Series, level_indices
-from mixmodels.tables.layout import Bounds, Layout
-
-_SHARES_THAT_MARK_A_TABLE = 3
-_TINIEST = 1e-280  # between numbers smaller than this, the slope of a transformation overflows
+from mixmodels.imputation.agreement import Agreements
+from mixmodels.imputation.cells import modelled
+from mixmodels.imputation.scales import Scale
+from mixmodels.imputation.structure.finding import find_structure
+from mixmodels.imputation.structure.whole import RowBatch, Structure
+from mixmodels.imputation.task import Task
+from mixmodels.inference.dataset import Dataset
+from mixmodels.tables.sampling import sampled_rows
 
 
-class Wishes(NamedTuple):
-    """What the user said, which overrules what the cells suggest."""
+class Findings(NamedTuple):
+    """All that reading a table has found. It holds none of the rows."""
 
-    rules: Rules
-    bounds: Bounds
-    unordered: Collection[int]  # by position
-    groups: int | None = None
-    formulas: Sequence[Formula] = ()
-    # Found, and not said: from a column to the category that sets its scale, both by position.
-    scale_categories: Mapping[int, int] = {}
+    structure: Structure
+    agreements: Agreements
+    scales: list[Scale]  # of the model's columns
 
 
-def modelled(layout: Layout) -> list[Column]:
-    return [column for column in layout.fillable if not column.reason]
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The rows to learn from are all the table's, or the sample of a large one without groups."""
+
+    dataset: Dataset
+    findings: Findings
+    n_learned: int
+
+    @property
+    def positions(self) -> Array:
+        """Where the rows to learn from stand in the dataset's table."""
+        n_rows = len(self.dataset.table.frame)
+        if self.dataset.is_in_memory and self.n_learned < n_rows:
+            return sampled_rows(n_rows)
+        return np.arange(self.n_learned)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        frame = self.dataset.table.frame
+        return frame if self.n_learned == len(frame) else frame.iloc[self.positions]
+
+    def batch(self, rows: Array) -> RowBatch:
+        return self.findings.structure.read(self.frame, rows)
+
+    @cached_property
+    def cells(self) -> Array:
+        """(rows, the model's columns, 2): limits on numbers and codes, which are equal where a cell
+        is known."""
+        return self.findings.agreements.narrowed(self.batch(np.arange(self.n_learned)).seen)
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """Each row's group. Groups of one row each, or one group of all rows, tell nothing."""
+        groups = self.findings.structure.groups
+        if groups and 1 < len(groups.common) < self.n_learned:
+            return groups.numbers
+        return None
 
 
-def read_cells(columns: Sequence[Any], series: Series, n_rows: int) -> Array:
-    """(n, columns, 2), equal where a cell is known and infinite where it is missing."""
-    cells = np.empty((len(columns), 2, n_rows))
-    cells[:, 0], cells[:, 1] = -np.inf, np.inf
-    for column, own in zip(columns, cells, strict=True):
-        if column.position not in series:
-            continue
-        if isinstance(column, Censored):
-            numbers, side = column.read(series)
-        elif isinstance(column, Measured):
-            numbers, side = column.numbers(series)[:, 0], np.zeros(n_rows)
-        else:
-            codes = level_indices(series[column.position], column.levels, column.label)
-            numbers, side = np.where(codes < 0, np.nan, codes), np.zeros(n_rows)
-        np.copyto(own, numbers, where=~np.isnan(numbers) & [side >= 0, side <= 0])
-        if isinstance(column, Measured):
-            own[:] = without_outliers(column, *own)
-            own[(own != 0) & (np.abs(own) < _TINIEST)] = _TINIEST if column.logged else 0.0
-    return cells.transpose(2, 0, 1)
-
-
-def decoder(layout: Layout, values: Array) -> Callable[[Column], Any]:
-    """From the modelled columns' `values` (n, columns) to what any fillable column gets."""
-    found = dict(zip(modelled(layout), values.T, strict=True))
-
-    def values_of(column: Any) -> Any:
-        if column not in found:
-            return column.decode(layout.blank(0)._replace(values=values))
-        own = found[column]
-        return own if isinstance(column, Measured) else column.levels.take(own.astype(int))
-
-    return values_of
-
-
-def _is_stated(label: Hashable, wishes: Wishes) -> list[bool]:
-    """Whether the user gave a column's lower bound, and its upper one."""
-    return [end is not None for end in wishes.bounds.get(label, (None, None))]
-
-
-def support_of(column: Measured, cells: Array, wishes: Wishes) -> Support:
-    is_stated = _is_stated(column.label, wishes)
-    return Support.of(column, cells[:, 0], cells[:, 1], wishes.rules, is_stated)
-
-
-def may_be_share(scale: Scale, wishes: Wishes) -> TypeGuard[Support]:
-    """Whether a column lies within 0 to 1 or 0 to 100, with nothing known of its upper end."""
-    if not isinstance(scale, Support) or _is_stated(scale.column.label, wishes)[1]:
-        return False
-    is_censored = scale.total > scale.counts.sum()
-    return possible_whole(scale.values) < np.inf and not scale.closed[1] and not is_censored
-
-
-def with_shared_limits(scales: Sequence[Scale], wishes: Wishes) -> list[Scale]:
-    """In a table of evident percentages, the other columns within 0 to 100 keep to 100 too.
-
-    The same goes for proportions.
-    """
-    evident = Counter(scale.limits[1] for scale in scales if isinstance(scale, Support))
-    limited = list(scales)
-    for j, scale in enumerate(scales):
-        if may_be_share(scale, wishes):
-            whole = possible_whole(scale.values)
-            if evident[whole] >= _SHARES_THAT_MARK_A_TABLE:
-                limited[j] = replace(scale, limits=(scale.limits[0], min(scale.limits[1], whole)))
-    return limited
-
-
-def scale_of(column: Column, series: Series, cells: Array, wishes: Wishes) -> Scale:
-    if isinstance(column, Measured):
-        return support_of(column, cells, wishes)
-    assert isinstance(column, Category | Ordinal)
-    counts = np.bincount(cells[is_known(cells), 0].astype(int), minlength=len(column.levels))
-    has_order = (
-        getattr(series[column.position].dtype, "ordered", False)
-        and column.position not in wishes.unordered
-    )
-    return Levels(
-        np.maximum(counts, 0.5), isinstance(column, Ordinal) or has_order or len(counts) == 2
-    )
+def read(task: Task, rng: np.random.Generator) -> Reading:
+    dataset, layout, wishes = task
+    if not modelled(layout):
+        structure = Structure(layout, [], formulas=wishes.formulas)
+        return Reading(dataset, Findings(structure, Agreements(), []), 0)
+    structure, batch, scales = find_structure(layout, task.frame, wishes, rng)
+    agreements = Agreements.of(scales, batch.seen)
+    n_learned = len(dataset.sample) if wishes.groups is None else len(task.frame)
+    reading = Reading(dataset, Findings(structure, agreements, scales), n_learned)
+    vars(reading)["cells"] = agreements.narrowed(batch.seen[:n_learned])  # which are at hand
+    return reading

@@ -9,11 +9,12 @@ import pandas as pd
 
 from mixmodels.arrays import Data, Seed
 from mixmodels.errors import DataError, check_count
-from mixmodels.imputation.fitting import fit_default
+from mixmodels.imputation.answering import drawers, shifted
+from mixmodels.imputation.fitting import fit_task
 from mixmodels.imputation.shifts import Shift, check_amounts
 from mixmodels.imputation.task import read_task
 from mixmodels.inference.progress import progress_bar
-from mixmodels.results.imputations import draw_imputations
+from mixmodels.results.imputations import Imputations, draw_tables
 from mixmodels.tables.options import column_positions
 
 
@@ -70,18 +71,21 @@ def sensitivity(
     if not isinstance(shifts, Iterable) or not (grid := list(dict.fromkeys(shifts))):
         raise DataError(f"shifts= takes a list of numbers, such as [-1, 0, 1], not {shifts!r}.")
     check_amounts(dict(enumerate(grid)))
-    m, rng = check_count("m", m, least=2), np.random.default_rng(random_seed)
-    task, pooled = read_task(data, **options), {}
+    m = check_count("m", m, least=2)
+    rng = np.random.default_rng(random_seed)
+    task = read_task(data, **options)
+    rows = task.dataset.data
     column_positions(task.dataset.table.frame, [column], "column=")
-    imputer = fit_default(task, rng, m, progressbar=progressbar)
-    in_log_odds = Shift.of(imputer.structure, column, 0.0).in_log_odds
+    fit = fit_task(task, rng, m=m, progressbar=progressbar)
+    in_log_odds = Shift.of(fit.findings.structure, column, 0.0).in_log_odds
+    unshifted = drawers(fit, rows, m, rng)
+    by_shift = {}
     with progress_bar("Pooling", len(grid), "shift", progressbar) as bar:
         for amount in grid:
-            shifted = imputer.shifted({column: amount})
-            tables = draw_imputations(shifted, task.dataset.data, deepcopy(rng))
-            pooled[amount] = tables.pool(analysis, df=df, level=level)
+            tables = draw_tables(shifted(unshifted, {column: amount}), rows, deepcopy(rng))
+            by_shift[amount] = Imputations(tables, rows, {}).pool(analysis, df=df, level=level)
             bar.update()
-    found = pd.concat(pooled, names=["shift"])
-    found.index.names = [*found.index.names[:-1], "term"]
-    found.attrs = {"column": str(column), "in_log_odds": in_log_odds}
-    return found
+    pooled = pd.concat(by_shift, names=["shift"])
+    pooled.index.names = [*pooled.index.names[:-1], "term"]
+    pooled.attrs = {"column": str(column), "in_log_odds": in_log_odds}
+    return pooled

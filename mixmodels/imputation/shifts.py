@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
-from mixmodels.imputation.coding import Levels, Scale
-from mixmodels.imputation.reading import modelled
+from mixmodels.imputation.cells import modelled
+from mixmodels.imputation.scales import Levels, Scale
 from mixmodels.imputation.structure.whole import Structure
 
 Amounts = Mapping[Hashable, float]
@@ -27,7 +27,7 @@ def _ladder(scale: Scale) -> Array | None:
     """The values of a column that is shifted in log odds, from the lowest."""
     if isinstance(scale, Levels):
         return np.arange(len(scale.counts), dtype=float)
-    return scale.values if scale.is_flag or scale.is_rating else None
+    return scale.values if scale.is_binary or scale.is_rating else None
 
 
 def _refusal(structure: Structure, j: int, position: int) -> str | None:

@@ -1,14 +1,13 @@
 """What the default imputer is asked to do: a surveyed table, and what its owner said of it."""
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mixmodels.arrays import Data
-from mixmodels.errors import DataError, DataWarning, LeftOutWarning
-from mixmodels.imputation.reading import Wishes, modelled
+from mixmodels.errors import DataError, LeftOutWarning, warn
+from mixmodels.imputation.cells import Wishes, modelled
 from mixmodels.imputation.structure.codes import with_codes
 from mixmodels.imputation.structure.formulas import Functions, read_formulas
 from mixmodels.imputation.structure.groups import suggest_groups
@@ -30,7 +29,7 @@ class Task(NamedTuple):
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The rows to learn from. An excerpt would split groups."""
+        """The rows in which structure is sought. An excerpt would split groups."""
         return self.dataset.excerpt if self.wishes.groups is None else self.dataset.table.frame
 
 
@@ -63,12 +62,10 @@ def _warn_of_sparse_text(layout: Layout, sample: pd.DataFrame, named: Collection
         is_declared = column.position in named or isinstance(cells.dtype, pd.CategoricalDtype)
         is_text = any(isinstance(level, str) for level in column.levels)
         if is_text and not is_declared and cells.isna().mean() > _MOSTLY_EMPTY:
-            warnings.warn(
+            warn(
                 f"Column {column.label!r} holds text in only {cells.notna().mean():.0%} of its "
                 "rows, and the others are filled with that text. If an empty cell means 'none', "
-                "write that in first. If it is a gap, name the column in categorical=.",
-                DataWarning,
-                stacklevel=4,
+                "write that in first. If it is a gap, name the column in categorical=."
             )
 
 
@@ -86,18 +83,22 @@ def read_task(
     non_negative: bool = True,
     whole_numbers: bool = True,
     target: Hashable | None = None,
+    copy: bool = False,
 ) -> Task:
-    """The options are those of `impute`, and a named classifier's `target`."""
+    """The options are those of `impute`, and a named classifier's `target`.
+
+    With `copy`, the user's later changes to the table do not reach the task.
+    """
     roles, rules = _roles(data, groups, derived, applies), Rules(non_negative, whole_numbers)
     options: Any = {"columns": columns, "categorical": categorical, "ordinal": ordinal}
     options |= {"censored": censored, "target": target, "roles": roles}
-    dataset = Dataset.of(data, copy=False, detect=True, **options)
+    dataset = Dataset.of(data, copy=copy, detect=True, **options)
     frame, layout = dataset.table.frame, dataset.layout
     for column in layout.in_order if columns is None else ():
         is_named = column.reason == LIMITS or column.label in roles["derived"] + roles["groups"]
         if not column.is_read and not is_named and frame.iloc[:, column.position].hasnans:
             message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
-            warnings.warn(message, LeftOutWarning, stacklevel=3)
+            warn(message, LeftOutWarning)
     if groups is None:
         suggest_groups(layout, dataset.sample)
     formulas = read_formulas(dataset.sample, derived, applies)
@@ -115,6 +116,6 @@ def read_task(
         formulas,
         scale_categories,
     )
-    _warn_of_sparse_text(layout, dataset.sample, wishes.unordered)
+    _warn_of_sparse_text(layout, dataset.sample, [*wishes.unordered, *computed])
     layout = layout.limited(frame, bounds, rules._replace(fenced=True))
     return Task(dataset, layout, wishes)

@@ -9,6 +9,7 @@ from mixmodels.errors import NumericalError
 from mixmodels.inference.sources import Source
 from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.records import Statistics
+from mixmodels.mixtures.capabilities import LongSteps
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 from mixmodels.mixtures.roots import from_roots, to_roots
@@ -77,13 +78,15 @@ class Climb:
         first, second, third = (to_roots(mixture, each) for each in (origin, point.params, onward))
         change, bend = second - first, third - 2 * second + first
         step = np.clip(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1.0, self._longest_step)
-        own = mixture.family.leap(point.params, onward) if self._is_bold else {}
+        bolder: Parameters = {}
+        if self._is_bold and isinstance(mixture.family, LongSteps):
+            bolder = mixture.family.leap(point.params, onward)
         self.history.append(point.value)
         try:
             with checked_arithmetic():
                 if step > 1:
                     onward = from_roots(mixture, first + 2 * step * change + step**2 * bend, onward)
-                onward |= own
+                onward |= bolder
                 stats = self.source.expect(mixture, onward)
                 check_finite(stats.loglik)
                 self._is_bold = self._offer(stats, onward) >= 0

@@ -1,7 +1,6 @@
 """The Gibbs loop: chains that advance in step, so that an interruption loses none of them."""
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import methodcaller
@@ -10,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.errors import FitWarning
+from mixmodels.errors import FitWarning, warn
 from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.checks import check_finite, checked_arithmetic
+from mixmodels.kernels.records import Statistics
 from mixmodels.kernels.trace import Run, Trace, record
+from mixmodels.mixtures.capabilities import CompiledSweeps
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Sweep
 
@@ -58,6 +59,12 @@ class Draws:
 
 
 class Chain:
+    """One chain's parameters, latents and draws.
+
+    It has room for `draws`, which include the latents of any `traced_rows`. With `keeps_latents`,
+    even a large table's latents can be read between sweeps.
+    """
+
     def __init__(
         self,
         mixture: Mixture,
@@ -67,16 +74,17 @@ class Chain:
         draws: int,
         traced_rows: Array | slice | None = None,
         cores: int | None = None,
+        keeps_latents: bool = False,
     ) -> None:
-        self.mixture, self.source, self.rng = mixture, source, rng
+        self.mixture = mixture
+        self.source = source
+        self.rng = rng
         self.flat = mixture.parameters.pack(start)
-        self.rows = source.row_sampler(mixture, cores)
-        row_at, cell_at = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
-        if (
-            traced_rows is not None
-            and isinstance(source, MemorySource)
-            and len(self.rows.latents.labels)
-        ):
+        self.rows = source.row_sampler(mixture, cores, keeps_latents)
+        row_at = np.zeros(0, np.int64)
+        cell_at = np.zeros((0, 2), np.int64)
+        has_latents = len(self.rows.latents.labels) > 0
+        if traced_rows is not None and isinstance(source, MemorySource) and has_latents:
             row_at, cell_at = source.latent_places(traced_rows)
         self.trace = Trace(
             np.empty((draws, len(self.flat))),
@@ -97,42 +105,53 @@ class Chain:
     @checked_arithmetic()
     def advance(self, slots: Array) -> None:
         """One sweep for each slot. A negative slot is not recorded."""
-        source, mixture, latents = self.source, self.mixture, self.rows.latents
-        suits = source.is_small and not mixture.layout.has_intervals
-        if mixture.family.run_chain and isinstance(source, MemorySource) and suits:
-            run = Run(source.chunks[0].rows, latents, self.flat, mixture.owned, self.trace, slots)
-            mixture.family.run_chain(run, self.params, mixture.law.prior, self.rng)
+        source = self.source
+        mixture = self.mixture
+        family = mixture.family
+        is_plain = source.is_small and not mixture.layout.has_intervals
+        if isinstance(family, CompiledSweeps) and isinstance(source, MemorySource) and is_plain:
+            rows = source.chunks[0].rows
+            run = Run(rows, self.rows.latents, self.flat, mixture.owned, self.trace, slots)
+            family.run_chain(run, self.params, mixture.law.prior, self.rng)
         else:
             self.advance_by_blocks(slots)
         # A NaN stays in the parameters through all later sweeps, so one look at the end suffices.
         check_finite(self.flat)
 
     def thin_out(self, factor: int) -> int:
-        """Keep every so-manieth of the later half of the draws. Returns how many those are."""
+        """Keep one in `factor` of the later half of the draws. Returns how many those are."""
         count = len(self.trace.loglik)
         kept = np.arange(count - 1, count // 2 - 1, -factor)[::-1]
         for array in self.trace[:6]:
             array[: len(kept)] = array[kept]
         return len(kept)
 
+    def sweep_of(self, params: Parameters, stats: Statistics) -> Sweep:
+        """What the blocks work on."""
+        grouped = None
+        if self.mixture.effects and isinstance(self.source, MemorySource):
+            grouped = self.source.grouped
+        return Sweep(params, self.flat, stats, self.rows.latents, self.rng, grouped)
+
     def advance_by_blocks(self, slots: Array) -> None:
         params = self.params
         for slot in slots:
             stats = self.rows.draw(params, self.rng)
-            record(self.trace, slot, self.flat, stats, self.rows.latents)
-            sweep = Sweep(params, self.flat, stats, self.rows.latents, self.rng)
+            if slot >= 0:
+                record(self.trace, slot, self.flat, stats, self.rows.latents)
+            sweep = self.sweep_of(params, stats)
             for block in self.mixture.blocks:
                 block.update(sweep)
 
 
-def _collect(chains: Sequence[Chain], count: int) -> Draws:
+def collect(chains: Sequence[Chain], count: int) -> Draws:
+    """The first `count` draws of each chain."""
     flat, counts, loglik, *latents = (
         np.stack([chain.trace[field][:count] for chain in chains]) for field in range(6)
     )
     draws = Draws(chains[0].mixture.parameters.views(flat), counts, loglik)
-    return draws.with_latents(
-        Hidden(*latents) if latents[0].size else None, chains[0].source.n_rows
-    )
+    hidden = Hidden(*latents) if latents[0].size else None
+    return draws.with_latents(hidden, chains[0].source.n_rows)
 
 
 def _slots(first: int, count: int, tune: int, thin: int) -> Array:
@@ -171,7 +190,7 @@ def run_chains(
                     bar.update(len(these))
                     pace = _ROUND_SECONDS / (time.perf_counter() - began)
                     batch = max(1, int(len(these) * min(pace, 30)))
-                draws = _collect(chains, count)
+                draws = collect(chains, count)
                 if (factor := lengthen(draws, thin, sweeps)) == 1:
                     return draws
                 first, thin = max(chain.thin_out(factor) for chain in chains), thin * factor
@@ -181,7 +200,7 @@ def run_chains(
         if not draws:
             if not (count := int((slots[:done] >= 0).sum())):
                 raise
-            draws = _collect(chains, count)
+            draws = collect(chains, count)
         message = f"Sampling was interrupted. The {count} draws that each chain had are kept."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
         return draws

@@ -52,7 +52,9 @@ class PartitionSource(Source):
         total = partial(MemorySource.total, function=function)
         return add_up(dask.compute(*(_task(total, part) for part in self.parts)))
 
-    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> RowSampler:
+    def row_sampler(
+        self, mixture: Mixture, cores: int | None = None, keep: bool = False
+    ) -> RowSampler:
         return PartitionRowSampler(self, mixture)
 
     def resample(self, seed: int) -> "PartitionSource":

@@ -12,6 +12,7 @@ from mixmodels.inference.outliers import naming_outlier
 from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.normal import bounded_masses
 from mixmodels.kernels.records import Latents, Rows
+from mixmodels.mixtures.capabilities import CostlyDensity
 from mixmodels.mixtures.intervals import Conditionals
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Discrete
@@ -45,9 +46,11 @@ def _sampled_answers(
     gaps = {column: np.flatnonzero(column.is_missing(cells)) for column in layout.discrete}
     chances = {column: np.zeros((len(gap), len(column.levels))) for column, gap in gaps.items()}
     for _ in range(_INNER_SWEEPS // 2):
-        mixture.family.draw_in_limits(rows, params, latents, rng)
+        mixture.interval_family.draw_in_limits(rows, params, latents, rng)
     for _ in range(sweeps):
-        mixture.family.draw_in_limits(rows, params, latents, rng, Conditionals(shares, moments))
+        mixture.interval_family.draw_in_limits(
+            rows, params, latents, rng, Conditionals(shares, moments)
+        )
         out.responsibilities[:] += shares / sweeps
         out.means[numbers] += (
             bounded_masses(moments[..., 0][numbers], moments[..., 1][numbers], limits)[1] / sweeps
@@ -97,7 +100,7 @@ def _average(
             )
             for own, found in chances.items():
                 levels[own.position] += found[np.argsort(order[own.is_missing(cells)[order]])]
-        elif latents:
+        elif latents and isinstance(family, CostlyDensity):
             for _ in range(3 if number else _INNER_SWEEPS):
                 family.predict_by_sampling(rows, params, truncation, out, latents, rng)
         else:
@@ -146,7 +149,10 @@ def draw_latents(
     rng: np.random.Generator,
     current: Latents | None = None,
 ) -> Latents:
-    """Labels and missing numeric cells: one update of `current`, or else a fresh draw."""
+    """Labels and missing numeric cells: one update of `current`, or else a fresh draw.
+
+    The completed cells that it returns include any group effects.
+    """
     rows, order = group_rows(cells)
     if current is None:
         latents, sweeps = mixture.new_latents(rows.codes), _INNER_SWEEPS
@@ -155,6 +161,8 @@ def draw_latents(
     with naming_outlier(mixture.layout, cells), checked_arithmetic():
         for _ in range(sweeps if mixture.has_memory or rows.limits.size else 1):
             mixture.draw_rows(rows, params, latents, rng)
+    if mixture.effects:
+        latents.completed[:] += mixture.offsets(params, rows.groups)
     back = np.argsort(order)
     return Latents(*(array[back] for array in latents))
 

@@ -11,11 +11,13 @@ from mixmodels.errors import NumericalError
 from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
+from mixmodels.inference.growth import scattered, single_chain
 from mixmodels.inference.sources import MemorySource, Source
 from mixmodels.inference.specification import Specification
 from mixmodels.inference.starts import Starts
 from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.checks import checked_arithmetic
+from mixmodels.mixtures.capabilities import LearnedPrior, NeighbouringModes
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 
@@ -23,6 +25,7 @@ DEFAULT_STARTS = 30
 # Each stage: the passes that a run has had by its end, and the share of runs that go on.
 _STAGES = ((16, 0.4), (46, 0.4))
 _FINALISTS = 3
+_SINGLE_SWEEPS = 20  # with one component, which fill the gaps before the rows are scattered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -78,6 +81,8 @@ def _race(
 
 def _neighbours(mixture: Mixture, params: Parameters) -> list[Parameters]:
     """The family's nearby starts, if they can be computed."""
+    if not isinstance(mixture.family, NeighbouringModes):
+        return []
     try:
         with checked_arithmetic():
             return list(mixture.family.neighbours(params))
@@ -146,6 +151,10 @@ def chain_start(
 ) -> Parameters:
     """Where one chain begins. Each searches alone, so that a real second mode can show."""
     mixture = specification.mixture
+    if isinstance(mixture.family, LearnedPrior):
+        chain = single_chain(mixture, starts.source, rng)
+        chain.advance(np.full(_SINGLE_SWEEPS, -1))
+        return scattered(chain, mixture).params
     if not mixture.law.is_capped:
         best = best_climb(starts, starts.source, Objective(use_prior=True), 12, 46, 1e-6, rng)
         return starts.carry_over(best.point.params, mixture)

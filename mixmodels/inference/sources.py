@@ -6,7 +6,7 @@ the same answer on any number of cores.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.threads import map_threads
-from mixmodels.kernels.records import Latents, Rows, Statistics
+from mixmodels.kernels.records import GroupedRows, Latents, Rows, Statistics
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import (
@@ -61,8 +61,10 @@ class Source(ABC):
         """The sum of `function` over all chunks."""
 
     @abstractmethod
-    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> "RowSampler":
-        """One chain's latents."""
+    def row_sampler(
+        self, mixture: Mixture, cores: int | None = None, keep: bool = False
+    ) -> "RowSampler":
+        """One chain's latents. With `keep`, rows in memory hold them however many they are."""
 
     @abstractmethod
     def resample(self, seed: int) -> "Source":
@@ -120,8 +122,10 @@ class MemorySource(Source):
     def total(self, function: Callable[[Rows], Any]) -> Any:
         return add_up(map_threads(function, [chunk.rows for chunk in self.chunks]))
 
-    def row_sampler(self, mixture: Mixture, cores: int | None = None) -> "MemoryRowSampler":
-        return MemoryRowSampler(self, mixture, cores)
+    def row_sampler(
+        self, mixture: Mixture, cores: int | None = None, keep: bool = False
+    ) -> "MemoryRowSampler":
+        return MemoryRowSampler(self, mixture, cores, keep)
 
     def resample(self, seed: int) -> "MemorySource":
         def encode(block: slice) -> Cells:
@@ -136,6 +140,15 @@ class MemorySource(Source):
 
         return MemorySource(self.n_rows, encode)
 
+    @cached_property
+    def grouped(self) -> GroupedRows:
+        """For rows that all have a group."""
+        groups = np.concatenate([chunk.rows.groups[:, 0] for chunk in self.chunks])
+        cells = [ungroup(chunk.rows) for chunk in self.chunks]
+        is_missing = np.concatenate([np.isnan(part.values) & ~part.in_interval for part in cells])
+        starts = np.append(0, np.bincount(groups).cumsum())
+        return GroupedRows(groups.argsort(kind="stable"), starts, np.ascontiguousarray(is_missing))
+
     def latent_places(self, some: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Where `some` of the table's rows, and their missing cells, stand in `Latents`."""
         row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))[some]
@@ -145,10 +158,14 @@ class MemorySource(Source):
 
 
 class MemoryRowSampler(RowSampler):
-    def __init__(self, source: MemorySource, mixture: Mixture, cores: int | None) -> None:
-        self.source, self.mixture, self.cores = source, mixture, cores
+    def __init__(
+        self, source: MemorySource, mixture: Mixture, cores: int | None, keep: bool
+    ) -> None:
+        self.source = source
+        self.mixture = mixture
+        self.cores = cores
         cells = source.n_rows * mixture.layout.size
-        self.keeps = source.is_small or mixture.has_memory or cells <= _KEPT_CELLS
+        self.keeps = keep or source.is_small or mixture.has_memory or cells <= _KEPT_CELLS
         codes = [chunk.rows.codes[: None if self.keeps else 0] for chunk in source.chunks]
         self.latents = mixture.new_latents(np.concatenate(codes))
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from mixmodels.arrays import Array, Data
 from mixmodels.errors import DataError, check_count
-from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of
+from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of, with_components
 from mixmodels.inference.dataset import Dataset
 from mixmodels.inference.outliers import naming_outlier
+from mixmodels.mixtures.capabilities import CompiledSweeps
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
@@ -58,7 +59,7 @@ class Specification:
         """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
         mixture, dataset = self.mixture, self.dataset
         matrices = mixture.n_components * mixture.family.component_cost
-        python = 0.0 if mixture.family.run_chain else 6e6
+        python = 0.0 if isinstance(mixture.family, CompiledSweeps) else 6e6
         round_trip = 0.0 if dataset.is_in_memory else 5e8
         return dataset.n_rows * mixture.row_cost(exact=False) + matrices + python + round_trip
 
@@ -70,11 +71,7 @@ class Specification:
         return False
 
     def with_components(self, n_components: int) -> "Specification":
-        old = self.mixture
-        mixture = build_mixture(
-            old.name, old.layout, n_components, old.prior, old.inputs, **old.settings
-        )
-        return Specification(mixture, self.dataset)
+        return Specification(with_components(self.mixture, n_components), self.dataset)
 
 
 def specify(

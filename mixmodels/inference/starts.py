@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster.vq import vq
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import NumericalError
@@ -18,24 +17,15 @@ from mixmodels.inference.em import Climb
 from mixmodels.inference.sources import MemorySource
 from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.directions import leading_directions
+from mixmodels.kernels.k_means import k_means
 from mixmodels.kernels.records import Predictions
+from mixmodels.mixtures.capabilities import LowRank
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import group_rows
 
 _SPHERED_DIRECTIONS = 12
-
-
-def _k_means(points: Array, n_groups: int, rounds: int, rng: np.random.Generator) -> Array:
-    """Lloyd's rounds from random rows. SciPy's own loop warns on an empty group, which is fine."""
-    centers = points[rng.choice(len(points), n_groups, replace=False)]
-    labels = vq(points, centers, check_finite=False)[0]
-    for _ in range(rounds):
-        members = labels == np.arange(n_groups)[:, None]
-        centers = members @ points / np.maximum(members.sum(1), 1)[:, None]
-        labels = vq(points, centers, check_finite=False)[0]
-    return labels
 
 
 class Starts:
@@ -86,7 +76,7 @@ class Starts:
         """The rows sphered, and merely standardised. Categories enter as indicators."""
         centered = np.clip(self.filled, -1e3, 1e3)
         centered = centered - centered.mean(0)
-        if self.mixture.family.is_low_rank:
+        if isinstance(self.mixture.family, LowRank):
             variances, axes = leading_directions(centered, _SPHERED_DIRECTIONS)
         else:
             variances, axes = np.linalg.eigh(centered.T @ centered / len(centered))
@@ -124,6 +114,6 @@ class Starts:
             shares = rng.dirichlet(np.full(n_groups, 1e4 if kind == 4 else 3.0))
             labels = np.searchsorted(np.cumsum(shares)[:-1] * n_rows, ranks)
         else:
-            labels = _k_means(sphered if kind % 2 else plain, n_groups, 0 if kind == 6 else 10, rng)
+            labels = k_means(sphered if kind % 2 else plain, n_groups, 0 if kind == 6 else 10, rng)
         by_size = np.argsort(-np.bincount(labels, minlength=n_groups), kind="stable")
         return self._from_labels(self.mixture, self.filled, np.argsort(by_size)[labels])

@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     n_missing: Array  # (patterns,)
     limits: Array  # (n, b, 2), equal for a measured cell and infinite for a missing one
     order: Array  # (p,) the plain columns and then the others
+    groups: Array  # (n, 1) int32, each row's group or -1, or (n, 0) if the model has no groups
 
 
 class Statistics(NamedTuple):
@@ -40,9 +41,17 @@ class Latents(NamedTuple):
     """One draw of what the rows hide, in the order of `Rows`."""
 
     labels: Array  # (n,) int32, or -1 before the first draw
-    completed: Array  # (n, p)
+    completed: Array  # (n, p), less the effects of the row's group if it has one
     extras: Array  # (n, q) the family's own latents, side by side
     codes: Array  # (n, c), as in `Rows`
+
+
+class GroupedRows(NamedTuple):
+    """Which rows belong to each group, by their places in `Latents`."""
+
+    members: Array  # (n,) the rows of the first group, then those of the second, and so on
+    starts: Array  # (groups + 1,) where each group's rows start in `members`
+    is_missing: Array  # (n, p) the cells of which nothing is known
 
 
 class Predictions(NamedTuple):

@@ -33,6 +33,14 @@ def clip_to_floor(cov: Array, floor: Array) -> Array:
     return (raised + raised.swapaxes(-1, -2)) / 2
 
 
+def normal_noise(matrices: Array, labels: Array, rng: np.random.Generator) -> Array:
+    """Normal rows about zero, each with its component's covariance among `matrices`."""
+    noise = rng.standard_normal((len(labels), matrices.shape[1]))
+    for k, root in enumerate(cholesky_each(matrices)):
+        noise[labels == k] = noise[labels == k] @ root.T
+    return noise
+
+
 @dataclass(frozen=True, eq=False)
 class InverseWishartFamily(Family):
     prior: ComponentPrior
@@ -88,13 +96,6 @@ class InverseWishartFamily(Family):
     def repair(self, params: Parameters) -> None:
         if not self.above_floor(params[self.matrix]):
             params[self.matrix] = clip_to_floor(params[self.matrix], self.prior.floor)
-
-    def noise(self, params: Parameters, labels: Array, rng: np.random.Generator) -> Array:
-        """Normal rows about zero, each with its component's matrix."""
-        noise = rng.standard_normal((len(labels), self.layout.size))
-        for k, root in enumerate(cholesky_each(params[self.matrix])):
-            noise[labels == k] = noise[labels == k] @ root.T
-        return noise
 
     def maximise_centres(
         self, stats: Statistics, params: Parameters, objective: Objective

@@ -1,5 +1,9 @@
-"""A mixture: a law for the weights, times categorical columns, times a component family."""
+"""A mixture: a law for the weights, times categorical columns, times a component family.
 
+If its rows are in groups, a fourth part adds the effects of a group to the means of all its rows.
+"""
+
+from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,19 +12,39 @@ from typing import Any
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import DataError
 from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures import intervals
+from mixmodels.mixtures.capabilities import (
+    CostlyDensity,
+    ExactCensoring,
+    IntervalCells,
+    SplitsAndMerges,
+)
 from mixmodels.mixtures.categorical import CategoricalColumns
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX, Packing, Space, Variables, permute
-from mixmodels.mixtures.parts import Block, Family, Objective, Part, Sweep
+from mixmodels.mixtures.parts import Block, Family, NoMode, Objective, Part, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.layout import Layout
+from mixmodels.tables.patterns import shift_rows
 
 # The public names of the latents that every mixture has.
 LABELS, MISSING_CELLS, INTERVAL_CELLS = "z", "y_unobserved", "y_interval"
 _WATCHED_COLUMNS = 19  # whose covariances stand for those of a wide table
+
+
+class Offsets(NoMode):
+    """A part that adds to each row's mean, in all components alike."""
+
+    @abstractmethod
+    def offsets(self, params: Parameters, groups: Array) -> Array:
+        """(n, p), for rows in these `groups` (n, 1)."""
+
+    @abstractmethod
+    def new_offsets(self, params: Parameters, n_rows: int, rng: np.random.Generator) -> Array:
+        """(n, p), for new rows that each belong to a new group."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +57,7 @@ class Mixture:
     family: Family
     inputs: tuple[Hashable, ...] | None = None  # if it is read as a regression on these columns
     settings: Mapping[str, Any] = field(default_factory=dict)  # the family's own options
+    effects: Offsets | None = None
 
     @property
     def layout(self) -> Layout:
@@ -48,15 +73,36 @@ class Mixture:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.law, self.categorical, self.family
+        parts = self.law, self.categorical, self.family
+        return (*parts, self.effects) if self.effects else parts
+
+    @property
+    def max_exact_columns(self) -> float:
+        return self.family.max_exact_columns if isinstance(self.family, CostlyDensity) else np.inf
+
+    @property
+    def max_cheap_columns(self) -> float:
+        return self.family.max_cheap_columns if isinstance(self.family, CostlyDensity) else np.inf
+
+    @property
+    def max_censored_cells(self) -> int:
+        """How many of a row's cells the family can integrate over exactly."""
+        return self.family.max_censored_cells if isinstance(self.family, ExactCensoring) else 0
 
     @property
     def has_exact_density(self) -> bool:
-        return self.layout.size <= self.family.max_exact_columns
+        return self.layout.size <= self.max_exact_columns
 
     @property
     def has_cheap_density(self) -> bool:
-        return self.layout.size <= self.family.max_cheap_columns and not self.layout.has_intervals
+        return self.layout.size <= self.max_cheap_columns and not self.layout.has_intervals
+
+    @property
+    def interval_family(self) -> IntervalCells:
+        if not isinstance(self.family, IntervalCells):
+            name = type(self.family).__name__
+            raise DataError(f"{name} takes no ordinal, nominal or censored columns.")
+        return self.family
 
     @property
     def has_memory(self) -> bool:
@@ -76,7 +122,7 @@ class Mixture:
     @property
     def _sizes(self) -> dict[str, int]:
         sizes = {dim: len(labels) for dim, labels in self.coordinates.items()}
-        return sizes | {"level": self.layout.level_starts[-1], "scalar": 1}
+        return sizes | {"level": self.layout.level_starts[-1], "scalar": 1, "two": 2}
 
     @cached_property
     def parameters(self) -> Packing:
@@ -110,7 +156,7 @@ class Mixture:
         return self.n_components > 1 and all(np.array_equal(*params[each.name][:2]) for each in own)
 
     def _move_labels(self, sweep: Sweep) -> None:
-        if self.family.split_or_merge:
+        if isinstance(self.family, SplitsAndMerges):
             self.family.split_or_merge(sweep, self.law.prior)
         self.law.reorder(sweep, self.owned)
 
@@ -121,7 +167,8 @@ class Mixture:
         Those that change the latents come last, since they outdate the statistics.
         """
         blocks = [block for part in self.parts for block in part.blocks()]
-        if self.law.is_capped or (self.family.split_or_merge and not self.law.target):
+        splits = isinstance(self.family, SplitsAndMerges) and not self.law.target
+        if self.law.is_capped or splits:
             params = self.parameters.views(self.parameters.start)
             moved = [name for name, (dims, _) in self.export(params).items() if "component" in dims]
             names = LABELS, *self.law.export_prior(params), *moved
@@ -147,34 +194,51 @@ class Mixture:
         if not rows.limits.size:
             return True
         ends = np.isfinite(rows.limits).sum(2) * (rows.limits[..., 0] < rows.limits[..., 1])
-        most = 0 if self.layout.discrete else self.family.max_censored_cells
+        most = 0 if self.layout.discrete else self.max_censored_cells
         return bool(ends.max() < 2 and ends.sum(1).max() <= most)
+
+    def _integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
+        assert isinstance(self.family, ExactCensoring)
+        return self.family.integrate_censored(rows, params, out)
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         """The E-step, for rows that it `integrates`."""
         if not rows.limits.size:
             return self.family.expect(rows, params)
-        return self.family.integrate_censored(rows, params, self.new_predictions(len(rows.values)))
+        return self._integrate_censored(rows, params, self.new_predictions(len(rows.values)))
+
+    def offsets(self, params: Parameters, groups: Array) -> Array:
+        """What the rows' `groups` add to their means: (n, p), or (n, 0) if there are no effects."""
+        return self.effects.offsets(params, groups) if self.effects else np.zeros((len(groups), 0))
+
+    def _less_effects(self, rows: Rows, params: Parameters) -> Rows:
+        """The rows as the family sees them."""
+        return shift_rows(rows, -self.offsets(params, rows.groups)) if self.effects else rows
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        """With intervals it ignores `bounds`, and sets means only for rows that it `integrates`."""
+        """With intervals it ignores `bounds`, and sets means only for rows that it `integrates`.
+
+        Those means leave out any group effects, as `Latents.completed` does.
+        """
+        rows = self._less_effects(rows, params)
         if not rows.limits.size:
             self.family.predict(rows, params, bounds, out)
         elif self.integrates(rows):
-            self.family.integrate_censored(rows, params, out)
+            self._integrate_censored(rows, params, out)
         else:
-            self.family.simulate_density(rows, params, out)
+            self.interval_family.simulate_density(rows, params, out)
         check_finite(out.log_density)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         """The I-step."""
+        rows = self._less_effects(rows, params)
         if not rows.limits.size:
             stats = self.family.draw_rows(rows, params, latents, rng)
         else:
-            self.family.draw_in_limits(rows, params, latents, rng)
-            stats = self.family.statistics(params, latents._replace(codes=rows.codes))
+            self.interval_family.draw_in_limits(rows, params, latents, rng)
+            stats = self.family.statistics(params, latents._replace(codes=rows.codes), rng)
             stats = stats._replace(loglik=np.full(1, np.nan))
         check_finite(stats.total)  # which a row that failed makes NaN
         return stats
@@ -232,12 +296,14 @@ class Mixture:
         return np.exp(params["log_weights"])
 
     def simulate(self, params: Parameters, n: int, rng: np.random.Generator) -> Latents:
-        """New complete rows, with their latents."""
+        """New complete rows, with their latents. Here `completed` includes any group effects."""
         weights = self.weights(params)
         labels = rng.choice(self.n_components, n, p=weights / weights.sum()).astype(np.int32)
         latents = self.new_latents(self.categorical.draw_codes(params, labels, rng))
         latents.labels[:] = labels
         self.family.simulate(params, latents, rng)
+        if self.effects:
+            latents.completed[:] += self.effects.new_offsets(params, n, rng)
         check_finite(latents.completed)
         return latents
 

@@ -14,14 +14,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.errors import DataError
-from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
+from mixmodels.kernels.records import GroupedRows, Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.statistics import labelled_statistics
-from mixmodels.mixtures import intervals
 from mixmodels.mixtures.declarations import Space, Variable, Variables
-from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
+
+_START_RIDGE = 0.01  # keeps a start's covariances positive definite
 
 
 class Sweep(NamedTuple):
@@ -32,6 +31,7 @@ class Sweep(NamedTuple):
     stats: Statistics
     latents: Latents
     rng: np.random.Generator
+    grouped: GroupedRows | None = None  # if the mixture has group effects
 
 
 class Block(NamedTuple):
@@ -96,28 +96,31 @@ class Part(ABC):
         return {}
 
 
+class NoMode(Part):
+    """A part that only the sampler can fit. `fit_em` refuses a model that has one."""
+
+    def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
+        raise TypeError(f"{type(self).__name__} has no M-step.")
+
+    def log_prior(self, params: Parameters) -> float:
+        raise TypeError(f"{type(self).__name__} has no objective for EM.")
+
+    def n_parameters(self, objective: Objective) -> int:
+        raise TypeError(f"{type(self).__name__} has no fixed number of parameters.")
+
+
 class Family(Part):
     """The distribution of a component's numeric columns: normal, given the row's `latents`.
 
-    Its public variables include `mu`, and `cov` unless it `is_low_rank` and the table is wide.
+    This is what every family provides, and `capabilities` has what only some do. Its public
+    variables include `mu`, and `cov` unless it is `LowRank` and the table is wide.
     """
 
     graph: ClassVar[str]  # "module:function" of its PyMC terms; see `models.graph`
     latents: ClassVar[tuple[Variable, ...]] = ()  # a row's own, which `Latents.extras` holds
     summarised: ClassVar[tuple[str, ...]] = ()  # what `summary` shows beside means and sds
-    covariance_codes: ClassVar[tuple[str, ...]] = ("VVV",)
     settings: ClassVar[tuple[str, ...]] = ()  # the options of its own, which `from_prior` takes
-    is_low_rank = False  # whether it forms no matrix of columns by columns, so no driver may
-    default_tol = 1e-10
-    most_sweeps_per_draw = 1  # what `sample` makes by default, on a small table
-    max_exact_columns = np.inf  # past this, there is no exact density, and so no EM
-    max_cheap_columns = np.inf  # past this, exact densities are too slow to take for every draw
-    max_censored_cells = 0  # in a row, for `integrate_censored`
-    latent_limits = -np.inf, np.inf  # for `as_normal`
-    # If set: (run, params, the law's prior, rng) makes the sweeps of a `Run` with no Python.
-    run_chain: Callable[..., None] | None = None
-    # If set: (sweep, the law's prior) moves whole components, and keeps `stats.count` true.
-    split_or_merge: Callable[..., None] | None = None
+    default_tol = 1e-10  # of EM
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
@@ -132,11 +135,12 @@ class Family(Part):
         members = labels == np.arange(self.n_components)[:, None]
         count = members.sum(1)[:, None]
         means = members @ filled / np.maximum(count, 1)
-        scatter = labelled_statistics(
-            filled, np.zeros((len(labels), 0), np.int32), labels, means, 0
-        ).scatter
-        pooled = (scatter.sum(0) + 0.01 * np.eye(self.layout.size)) / count.sum()
-        cov = (scatter + pooled + 0.01 * np.diag(np.diag(pooled))) / (count[..., None] + 1)
+        no_codes = np.zeros((len(labels), 0), np.int32)
+        scatter = labelled_statistics(filled, no_codes, labels, means, 0).scatter
+        pooled = (scatter.sum(0) + _START_RIDGE * np.eye(self.layout.size)) / count.sum()
+        # The pooled covariance counts as one more row of each group.
+        one_more_row = scatter + pooled + _START_RIDGE * np.diag(np.diag(pooled))
+        cov = one_more_row / (count[..., None] + 1)
         return self.from_moments(means, cov, lean=members @ (filled - means[labels]) ** 3)
 
     @abstractmethod
@@ -150,8 +154,13 @@ class Family(Part):
         """Update the labels, the missing cells and any other latents."""
 
     @abstractmethod
-    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
-        """The statistics that `draw_rows` returns, for given latents."""
+    def statistics(
+        self, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
+        """The statistics that `draw_rows` returns, for given latents.
+
+        `rng` is for a family that draws something more for its blocks alone, and keeps none of it.
+        """
 
     @abstractmethod
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
@@ -171,7 +180,9 @@ class Family(Part):
     def fewest_rows(self, objective: Objective) -> int:
         """Below which a component's maximum likelihood estimate is degenerate."""
         code = objective.covariance
-        return self.layout.size + 1 if code[2] == "V" else 2 if "V" in code else 1
+        if code[2] == "V":  # its own orientation
+            return self.layout.size + 1
+        return 2 if "V" in code else 1
 
     @property
     def component_cost(self) -> float:
@@ -182,62 +193,8 @@ class Family(Part):
         """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
         return self.n_components * 100 * self.layout.size * (self.layout.size + 20)
 
-    def as_normal(self, params: Parameters) -> tuple[Array, Array]:
-        """For interval cells: the means and covariances of a row followed by its latents, which
-        are standard normals truncated to `latent_limits`."""
-        raise DataError(f"{type(self).__name__} takes no ordinal, nominal or censored columns.")
-
-    def integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
-        """`expect` and `predict` at once, for rows whose intervals each have one limit."""
-        raise NotImplementedError
-
-    def draw_in_limits(
-        self,
-        rows: Rows,
-        params: Parameters,
-        latents: Latents,
-        rng: np.random.Generator,
-        out: Conditionals = NO_CONDITIONALS,
-    ) -> None:
-        """Update the latents of rows that have interval cells."""
-        both = latents.completed, latents.extras
-        state = np.hstack(both) if latents.extras.size else latents.completed
-        joint = intervals.joint(rows, params, *self.as_normal(params), self.latent_limits)
-        intervals.draw_rows(*joint, latents.labels, state, rng, out)
-        if latents.extras.size:
-            latents.completed[:], latents.extras[:] = np.hsplit(state, [len(rows.order)])
-
-    def simulate_density(self, rows: Rows, params: Parameters, out: Predictions) -> None:
-        """Log densities and responsibilities of rows that have interval cells."""
-        joint = intervals.joint(rows, params, *self.as_normal(params), self.latent_limits)
-        intervals.simulate_density(*joint, out)
-
-    def outlier_weights(self, rows: Rows, params: Parameters, out: Predictions) -> Array:
-        """How much each row counts towards its component's mean. `out` is scratch."""
-        return np.ones(len(rows.values))
-
-    def leap(self, params: Parameters, stepped: Parameters) -> Parameters:
-        """Bolder values for the parameters in `Space.OWN`, which an EM step took to `stepped`."""
-        return {}
-
     def fit_prior(self, params: Parameters) -> None:
         """Set the hyperparameters to suit the other parameters."""
-
-    def predict_by_sampling(
-        self,
-        rows: Rows,
-        params: Parameters,
-        bounds: Array,
-        out: Predictions,
-        latents: Latents,
-        rng: np.random.Generator,
-    ) -> None:
-        """Advance `latents`, and give unbiased responsibilities and means from them."""
-        self.predict(rows, params, bounds, out)
-
-    def neighbours(self, params: Parameters) -> Iterator[Parameters]:
-        """Nearby starts that EM cannot reach by itself."""
-        return iter(())
 
     def caveat(self, params: Parameters) -> str | None:
         """What the user should know about an estimate that is otherwise sound."""

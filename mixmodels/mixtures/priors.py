@@ -78,6 +78,11 @@ class Prior:
             )
         return np.asarray(value) / unit
 
+    def standard_mean(self, layout: Layout) -> Array:
+        """The `mean` in standardised units."""
+        shift = 0.0 if self.mean is None else layout.center / layout.scale
+        return self.per_column("mean", layout.scale, 0.0) - shift
+
     def _assemble(
         self,
         layout: Layout,
@@ -99,9 +104,8 @@ class Prior:
                 f"proper: its scale_df must exceed {p - 1}, and is {scale_df:g}."
             )
         anchor_df = _ANCHOR_DF * (scale_kind == DIAGONAL_SCALE) * ~layout.is_anchored
-        shift = 0.0 if self.mean is None else layout.center / scale
         return ComponentPrior(
-            mean=self.per_column("mean", scale, 0.0) - shift,
+            mean=self.standard_mean(layout),
             mean_precision=mean_precision * np.ones(p),
             shrinkage=float(shrinkage),
             df=float(df),
@@ -319,3 +323,44 @@ class StickBreakingPrior(Prior):
             scale_df=self.scale_df or (p + 1 if full else 0.5),
             shrinkage=self.shrinkage,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptivePrior(Prior):
+    """The default imputer's prior, which learns how much the components share.
+
+    It suits many components, of which the sampler uses as many as the table needs. Column by
+    column it learns how far their means spread and how much their variances differ. Under
+    `factor_mixture`, it lets a factor belong to a few columns among many. Fit it with `mm.sample`
+    or `pm.sample`: EM cannot.
+
+    Fields that have units are in the data's: one number, or one for each numeric column.
+    A Series or a dict is matched to the columns by label, and a list by position.
+
+    Parameters
+    ----------
+    mean : float, sequence or mapping, optional
+        The prior mean of the components' centre. Default: the column means.
+    variance : float, sequence or mapping, optional
+        The prior mean of a typical component's variance. Default: half of each column's.
+    df : None
+        The degrees of freedom of the covariances are learned, and cannot be set.
+    min_variance : float, sequence or mapping, optional
+        The floor under each covariance. Default: from the data's rounding.
+    level_count : float, optional
+        The Dirichlet count of each categorical level. Default: 1 / levels.
+    weight_count : float
+        The Dirichlet count of each weight.
+
+    Examples
+    --------
+    >>> mm.specify(mm.datasets.load("airquality"), n_components=32, prior=mm.AdaptivePrior())
+    <gaussian_mixture: 32 components, 153 rows>
+    """
+
+    weight_count: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.df is not None:
+            raise ValueError("AdaptivePrior learns the degrees of freedom. Leave df= out.")

@@ -10,6 +10,7 @@ from mixmodels.errors import DataError
 from mixmodels.families.skew_normal.family import SkewNormalPrior
 from mixmodels.inference.specification import specify
 from mixmodels.mixtures.priors import (
+    AdaptivePrior,
     HierarchicalPrior,
     NormalInverseWishartPrior,
     StickBreakingPrior,
@@ -41,11 +42,12 @@ def gaussian_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
-    prior: HierarchicalPrior | NormalInverseWishartPrior | None = None,
+    prior: HierarchicalPrior | NormalInverseWishartPrior | AdaptivePrior | None = None,
 ) -> pm.Model:
     """The hierarchical Gaussian mixture of Lin, Lee and Ho (2006).
 
-    A `NormalInverseWishartPrior` gives the mixture of Zhang and Everson (2004) instead.
+    A `NormalInverseWishartPrior` gives the mixture of Zhang and Everson (2004) instead, and an
+    `AdaptivePrior` that of the default imputer.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def gaussian_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
-    prior : HierarchicalPrior or NormalInverseWishartPrior, optional
+    prior : HierarchicalPrior, NormalInverseWishartPrior or AdaptivePrior, optional
 
     Returns
     -------
@@ -311,7 +313,7 @@ def factor_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
-    prior: HierarchicalPrior | StickBreakingPrior | None = None,
+    prior: HierarchicalPrior | StickBreakingPrior | AdaptivePrior | None = None,
 ) -> pm.Model:
     """The mixture of factor analysers of Ghahramani and Hinton (1996), for wide tables.
 
@@ -338,7 +340,7 @@ def factor_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
-    prior : HierarchicalPrior or StickBreakingPrior, optional
+    prior : HierarchicalPrior, StickBreakingPrior or AdaptivePrior, optional
         Its `variance`, `df`, `scale_df` and `min_variance` are those of `noise`.
 
     Returns

@@ -17,7 +17,7 @@ from mixmodels.mixtures.declarations import COMPONENT_COLUMN
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.models.discrete_distributions import categorical_cells, simplex, weights_of
 from mixmodels.models.matrix_distributions import inverse_wisharts, wishart
-from mixmodels.models.row_distributions import Normals, add_cells
+from mixmodels.models.row_distributions import RowNormals, add_cells
 from mixmodels.results.gaps import Gaps
 
 
@@ -52,9 +52,9 @@ def add_variables(model: Any, gaps: Gaps) -> None:
         counts = np.tile(mixture.law.prior.level_counts[column.span], (mixture.n_components, 1))
         probs = simplex(names.probs, counts, ("component", names.dimension))
         categorical_cells(names, codes[:, column.at] - column.first_code, probs, z)
-    table = add_cells(Normals.of(normals(z, False), z, shape[0]), gaps)
+    table = add_cells(RowNormals.of(normals(z, False), z, shape[0]), gaps)
     new_z = pm.Categorical.dist(new_weights, shape=shape[0])
-    replicate = Normals.of(normals(new_z, True), new_z, shape[0]).draw(shape)
+    replicate = RowNormals.of(normals(new_z, True), new_z, shape[0]).draw(shape)
     for name, variable in (("y_completed", table), ("y_replicate", replicate)):
         variable.name = name
         model.add_named_variable(variable, dims=("row", "column"))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
-from scipy.special import softmax
+from scipy.special import expit, logit, softmax
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.catalogue import stand_in
@@ -39,6 +39,8 @@ def _backward(transform: Any, value: Array) -> Array:
         return value
     if transform.name == "log":
         return np.exp(value)
+    if transform.name == "logodds":
+        return expit(value)
     if transform.name == "simplex":
         return softmax(np.concatenate([value, -value.sum(-1, keepdims=True)], axis=-1), axis=-1)
     return transform.backward_array(value)
@@ -49,6 +51,8 @@ def _forward(transform: Any, value: Array) -> Array:
         return np.array(value)
     if transform.name == "log":
         return np.asarray(safe_log(value))
+    if transform.name == "logodds":
+        return logit(np.clip(value, 1e-300, 1 - 1e-12))
     if transform.name == "simplex":
         logs = safe_log(value)
         return logs[..., :-1] - logs.mean(-1, keepdims=True)

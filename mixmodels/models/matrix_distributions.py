@@ -1,6 +1,7 @@
 """Wishart and inverse Wishart distributions for PyMC, with real degrees of freedom."""
 
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,10 @@ class CholeskyTransform(Transform):
         return roots @ _transpose(roots)
 
 
-def _bartlett(df: float, shape: tuple[int, ...]) -> Any:
+def bartlett(df: Any, shape: tuple[int, ...]) -> Any:
     """Lower triangular matrices A with A A' Wishart(df, I)."""
     size = shape[-1]
-    if df <= size - 1:
+    if isinstance(df, Real) and df <= size - 1:
         return np.nan * pm.Normal.dist(shape=shape)  # an improper prior has no draws
     chi = pt.sqrt(pm.ChiSquared.dist(df - np.arange(size), shape=shape[:-1]))
     return pm.Normal.dist(shape=shape) * np.tri(size, k=-1) + chi[..., None] * np.eye(size)
@@ -78,7 +79,7 @@ def _log_normaliser(df: float, size: int) -> float:
 
 
 def _wishart_draw(variances: Any, size: Any, *, df: float, p: int) -> Any:
-    roots = pt.sqrt(variances)[:, None] * _bartlett(df, (p, p))
+    roots = pt.sqrt(variances)[:, None] * bartlett(df, (p, p))
     return roots @ _transpose(roots)
 
 
@@ -105,7 +106,7 @@ def wishart(name: str, df: float, variances: Array, units: Array) -> Any:
 
 
 def _inverse_wishart_draw(scale: Any, size: Any, *, df: float, shape: tuple[int, ...]) -> Any:
-    roots = pt.linalg.cholesky(scale) @ _transpose(invert_lower(_bartlett(df, shape), shape[-1]))
+    roots = pt.linalg.cholesky(scale) @ _transpose(invert_lower(bartlett(df, shape), shape[-1]))
     return roots @ _transpose(roots)
 
 

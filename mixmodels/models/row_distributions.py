@@ -20,7 +20,7 @@ from mixmodels.models.matrix_distributions import invert_lower, log_diagonal
 from mixmodels.results.gaps import Gaps
 
 
-class Normals(NamedTuple):
+class RowNormals(NamedTuple):
     """Each row's distribution, given its label and latents."""
 
     means: Any  # (n, p)
@@ -29,7 +29,7 @@ class Normals(NamedTuple):
     labels: Any
 
     @classmethod
-    def of(cls, moments: tuple[Any, Any, Any], labels: Any, n_rows: int) -> "Normals":
+    def of(cls, moments: tuple[Any, Any, Any], labels: Any, n_rows: int) -> "RowNormals":
         means, cov, spreads = moments
         return cls(means, cov, spreads * pt.as_tensor(np.ones(n_rows)), labels)
 
@@ -41,8 +41,8 @@ class Normals(NamedTuple):
     def signature(self) -> str:
         return f"(n,p),(k,p{'' if self.is_diagonal else ',p'}),(n),(n)"
 
-    def take(self, rows: Array) -> "Normals":
-        return Normals(self.means[rows], self.cov, self.spreads[rows], self.labels[rows])
+    def take(self, rows: Array) -> "RowNormals":
+        return RowNormals(self.means[rows], self.cov, self.spreads[rows], self.labels[rows])
 
     def draw(self, shape: tuple[int, ...]) -> Any:
         noise = pm.Normal.dist(shape=shape) * self.spreads[:, None]
@@ -108,7 +108,7 @@ def _draw_in_limits(
     )
 
 
-def _add_intervals(normals: Normals, gaps: Gaps) -> Any:
+def _add_intervals(normals: RowNormals, gaps: Gaps) -> Any:
     limits, units = gaps.limits, gaps.scale[gaps.latents[INTERVAL_CELLS][1]]
     transform = LimitsTransform(limits, units)
     pm.modelcontext(None).add_coord("interval_cell", range(len(limits)))
@@ -134,7 +134,7 @@ def _draw_unobserved(
 ) -> Any:
     """Draw whole rows, then correct them by regression on their error at the `known` cells."""
     rows = np.flatnonzero(missing.any(1))
-    seen, normals = ~missing[rows], Normals(means, cov, spreads, labels).take(rows)
+    seen, normals = ~missing[rows], RowNormals(means, cov, spreads, labels).take(rows)
     free, own = normals.draw(seen.shape), cov[normals.labels]
     if normals.is_diagonal:
         return free[np.nonzero(~seen)]
@@ -146,14 +146,14 @@ def _draw_unobserved(
 
 
 def _draw_observed(*inputs: Any, seen: Array) -> Any:
-    return Normals(*inputs[:4]).draw(seen.shape)[np.nonzero(seen)]
+    return RowNormals(*inputs[:4]).draw(seen.shape)[np.nonzero(seen)]
 
 
 def _joint_logp(value: Any, *inputs: Any, seen: Array) -> Any:
-    return Normals(*inputs[:4]).logp(_with_cells(inputs[4], seen, value), seen.shape[1])
+    return RowNormals(*inputs[:4]).logp(_with_cells(inputs[4], seen, value), seen.shape[1])
 
 
-def add_cells(normals: Normals, gaps: Gaps) -> Any:
+def add_cells(normals: RowNormals, gaps: Gaps) -> Any:
     """Add the table's latent and observed cells, and return the completed table."""
     model, seen, inside = pm.modelcontext(None), ~gaps.missing, gaps.cells.in_interval
     table, missing = pt.as_tensor(np.nan_to_num(gaps.numbers)), gaps.missing & ~inside

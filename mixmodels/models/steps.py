@@ -94,7 +94,7 @@ class GibbsStep(BlockedStep):
         if self.name == _LATENTS:
             latents = link.redraw_latents(params, latents, self.held, self.rng)
         for block in self.blocks:
-            stats = mixture.family.statistics(params, latents)
+            stats = mixture.family.statistics(params, latents, self.rng)
             block.update(Sweep(params, flat, stats, latents, self.rng))
             check_finite(flat)
         return link.write(point, flat, latents, steps, changed), [{}]

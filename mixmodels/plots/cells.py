@@ -51,7 +51,7 @@ def _draw_number(ax: Axes, fit: Fitted, row: int, cells: Cells, own: Measured, s
         drawn, smooth = fit.stored.cells[..., wanted].ravel(), False
     else:
         drawn = _fresh_numbers(fit, cells, own.at, seed)
-        smooth = np.isfinite(cells.values).sum() < fit.mixture.family.max_cheap_columns
+        smooth = np.isfinite(cells.values).sum() < fit.mixture.max_cheap_columns
         smooth &= not cells.in_interval.any()
     if smooth:
         grid = grid_over(np.quantile(drawn, [0.002, 0.998]), _GRID)

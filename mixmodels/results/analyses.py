@@ -1,6 +1,5 @@
 """Reading what an analysis returns: its estimates, their covariance and its degrees of freedom."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import FitWarning
+from mixmodels.errors import FitWarning, warn
 from mixmodels.results.complete_df import complete_df
 from mixmodels.results.p_values import refuse_test_result
 from mixmodels.results.terms import Design, design_of
@@ -222,7 +221,7 @@ def _warn_of_silent_failures(
         if has_failed.any():
             tables = _which_tables(np.flatnonzero(has_failed).tolist(), len(analyses))
             message = f"The analysis {failure} on {tables}. Check it there, or simplify it."
-            warnings.warn(message, FitWarning, stacklevel=5)
+            warn(message, FitWarning)
 
 
 def _check_same_terms(analyses: Sequence[Analysis]) -> None:

@@ -1,6 +1,5 @@
 """A verdict on whether chains have converged."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +20,7 @@ from mixmodels.results.convergence import (
 )
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.mpsrf import factor_and_rank
+from mixmodels.results.verdict import Verdict
 
 # The parameters' limits are set so that chains with these effective draws fail once in a hundred.
 _ENOUGH_DRAWS, _FALSE_ALARM, _FEWEST_DRAWS = 300, 0.01, 50
@@ -30,31 +30,17 @@ Quantities = dict[str, Array]
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnosis:
+class Diagnosis(Verdict):
     """What `Posterior.diagnose` found. `table` has the worst of each variable's entries."""
 
-    converged: bool
-    verdict: str
-    table: pd.DataFrame
-    r_hat_limit: float
     mpsrf: float
     mpsrf_limit: float
-
-    def __bool__(self) -> bool:
-        return self.converged
 
     def _limits(self) -> str:
         return (
             f"R-hat limit {R_HAT} if label-free, and {self.r_hat_limit:.3f} for parameters. "
             f"MPSRF {self.mpsrf:.3f} (limit {self.mpsrf_limit:.3f})."
         )
-
-    def __repr__(self) -> str:
-        return f"{self.table.round(3)}\n{self._limits()}\n{self.verdict}"
-
-    def _repr_html_(self) -> str:
-        table = self.table.round(3).to_html()
-        return f"{table}<p>{self._limits()}</p><p><b>{html.escape(self.verdict)}</b></p>"
 
 
 def monitored_quantities(fitted: Fitted, drawn: Mapping[str, Any]) -> tuple[Quantities, Quantities]:

@@ -2,7 +2,6 @@
 
 import html
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed
-from mixmodels.errors import DataWarning, FitWarning, check_count
+from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed, generator_and_seed
+from mixmodels.errors import FitWarning, check_count, warn
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 from mixmodels.results import regression
 from mixmodels.results.fitted import Fitted
-from mixmodels.results.imputations import Imputations, draw_imputations
+from mixmodels.results.imputations import Imputations, Origin, draw_tables, own_copy
 from mixmodels.results.predictor import as_classes, find_fills, for_each_table
-from mixmodels.tables.kinds import Column, Constant
+from mixmodels.tables.kinds import Column
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table, is_partitioned
@@ -61,16 +60,9 @@ class Fit(ABC):
             return self._fitted.dataset.data
         if is_partitioned(data):
             return data
-        table, mixture = Table.of(data), self._fitted.mixture
-        found = {*mixture.layout.locate(table), *optional, mixture.law.target}
-        wanted = [
-            each
-            for each in mixture.layout.columns
-            if each.is_read and not isinstance(each, Constant)
-        ]
-        if absent := [column.label for column in wanted if column not in found]:
-            message = f"The new data lacks the columns {absent}, which are taken as missing."
-            warnings.warn(message, DataWarning, stacklevel=3)
+        table = Table.of(data)
+        mixture = self._fitted.mixture
+        mixture.layout.warn_of_absent(table, [*optional, mixture.law.target])
         return table
 
     def _answers_from_stored(self, data: Any) -> bool:
@@ -82,7 +74,7 @@ class Fit(ABC):
                 "This is the fitted table, but rows that are passed count as new, and so are "
                 "answered without the terms that you added to the model. Pass no table to use them."
             )
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn(message, FitWarning)
         return data is None
 
     def _stored_table(self, bounds: Bounds | None, place: int | None = None) -> Any:
@@ -168,17 +160,20 @@ class Fit(ABC):
         >>> fit.impute_multiple(m=5, random_seed=1)
         Imputations: 5 completed tables
         """
-        rows, m, rng = self._rows(data), check_count("m", m), np.random.default_rng(random_seed)
+        rows = self._rows(data)
+        m = check_count("m", m)
+        rng, seed = generator_and_seed(random_seed)
         if self._answers_from_stored(data):
             places = self._fitted.draws.spaced(m, rng.random())
-            return Imputations(
-                [self._stored_table(bounds, at) for at in places],
-                rows,
-                self.left_out,
-                self._fitted.mixture.layout.kinds,
-            )
-        predictor = self._fitted.predictor(rows, bounds=bounds)
-        return draw_imputations(replace(predictor, draws=self._imputation_draws(m, rng)), rows, rng)
+            tables = [self._stored_table(bounds, place) for place in places]
+        else:
+            predictor = self._fitted.predictor(rows, bounds=bounds)
+            predictor = replace(predictor, draws=self._imputation_draws(m, rng))
+            tables = draw_tables(predictor.singles(), rows, rng)
+        kinds = self._fitted.mixture.layout.kinds
+        return Imputations(
+            tables, own_copy(rows), self.left_out, kinds, Origin(fit=self, seed=seed)
+        )
 
     def _classify(self, data: Any, inputs_only: bool, best: bool) -> Any:
         fitted, mixture = self._fitted, self._fitted.mixture

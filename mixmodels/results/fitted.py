@@ -107,7 +107,7 @@ class Fitted(Specification):
         if density and not mixture.has_exact_density:
             raise DataError(
                 f"The density of {mixture.name} needs a {layout.size}-dimensional normal integral, "
-                f"and the limit is {mixture.family.max_exact_columns} numeric columns. Imputation "
+                f"and the limit is {mixture.max_exact_columns} numeric columns. Imputation "
                 "and classification work at any width; for densities and LOO, model fewer columns."
             )
         exact = density or mixture.has_cheap_density or self.draws.loglik.size == 1

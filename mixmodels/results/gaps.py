@@ -68,8 +68,8 @@ class Gaps:
         )
 
     def expand(self, hidden: Hidden) -> Latents:
-        values, codes, _ = self.filled(hidden.cells, hidden.codes)
-        return Latents(hidden.labels.astype(np.int32), values, hidden.extras, codes)
+        cells = self.filled(hidden.cells, hidden.codes)
+        return Latents(hidden.labels.astype(np.int32), cells.values, hidden.extras, cells.codes)
 
     def compact(self, latents: Latents) -> Hidden:
         codes = latents.codes[self.level_rows, self.level_columns]

@@ -1,8 +1,8 @@
 """Multiple imputations: the completed tables, their export, and their pooled analysis."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, overload
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,20 @@ from mixmodels.results.long_form import observed_cells, stack, unstack
 from mixmodels.results.pooling import JOINT_TESTS, joint_test, pool_results
 from mixmodels.results.predictor import for_each_table
 from mixmodels.tables.labels import plain_labels, row_labels
-from mixmodels.tables.layout import Layout
 from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+class Origin(NamedTuple):
+    """How some tables were drawn, as far as that is known."""
+
+    imputer: Any = None  # an `Imputer`
+    fit: Any = None  # or else an `Estimate` or a `Posterior`
+    seed: int | None = None  # of the draws
+    shift: Mapping[Hashable, float] | None = None
 
 
 class Imputations(Sequence[SameType]):
@@ -41,9 +49,13 @@ class Imputations(Sequence[SameType]):
         incomplete: Any,
         left_out: dict[Hashable, str],
         kinds: dict[Hashable, str] | None = None,
+        origin: Origin | None = None,
     ) -> None:
-        self._tables, self._incomplete, self._left_out = tuple(tables), incomplete, left_out
+        self._tables = tuple(tables)
+        self._incomplete = incomplete
+        self._left_out = left_out
         self._kinds = kinds or {}
+        self._origin = origin or Origin()
 
     @staticmethod
     def from_long(frame: Data) -> "Imputations[pd.DataFrame]":
@@ -71,6 +83,11 @@ class Imputations(Sequence[SameType]):
         return Imputations(list(frames.values()), incomplete, {})
 
     @property
+    def imputer(self) -> Any:
+        """The `Imputer` that drew these tables, or None if a fit or another package did."""
+        return self._origin.imputer
+
+    @property
     def kinds(self) -> dict[Hashable, str]:
         """What each modelled column was taken to be."""
         return dict(self._kinds)
@@ -91,7 +108,9 @@ class Imputations(Sequence[SameType]):
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
-            return Imputations(self._tables[index], self._incomplete, self._left_out, self._kinds)
+            return Imputations(
+                self._tables[index], self._incomplete, self._left_out, self._kinds, self._origin
+            )
         return self._tables[index]
 
     def __repr__(self) -> str:
@@ -118,7 +137,8 @@ class Imputations(Sequence[SameType]):
         Returns
         -------
         DataFrame
-            By term: `estimate`, `std_error`, `df`, `ci_low`, `ci_high`, `p_value` and `fmi`.
+            By term: `estimate`, `std_error`, `df`, `ci_low`, `ci_high`, `p_value`, `fmi`, and
+            `mc_error`, the estimate's standard error from drawing only so many tables.
             Where statsmodels only numbers its terms or outcomes, `term_name` or `outcome_name`
             follows.
 
@@ -233,29 +253,35 @@ class Imputations(Sequence[SameType]):
         return xr.Dataset(variables, coords)
 
 
-class Completer(Protocol):
-    """A fitted model that can complete tables."""
+class Drawer(Protocol):
+    """A fitted model under one draw of its parameters."""
 
-    @property
-    def layout(self) -> Layout: ...
-
-    @property
-    def kinds(self) -> dict[Hashable, str]: ...
-
-    def singles(self) -> Sequence["Completer"]:
-        """The model under each of its draws of the parameters."""
-
-    def draw_table(self, table: Table, number: int, seed: int) -> Any: ...
+    def draw_table(self, table: Table, number: int, seed: int) -> Any:
+        """One random completion. `number` is that of a Dask table's partition."""
 
 
-def draw_imputations(
-    model: Completer, rows: Any, rng: np.random.Generator, progressbar: bool = False
-) -> Imputations:
-    """One completion of `rows`, a `Table` or a Dask collection, under each draw."""
-    singles, tables = model.singles(), []
-    with progress_bar("Drawing", len(singles), "table", progressbar) as bar:
-        for single, seed in zip(singles, rng.integers(2**63, size=len(singles)), strict=True):
-            tables.append(for_each_table(rows, partial(single.draw_table, seed=seed)))
+def draw_tables(
+    drawers: Sequence[Drawer], rows: Any, rng: np.random.Generator, progressbar: bool = False
+) -> list[Any]:
+    """One completion of `rows`, a `Table` or a Dask collection, from each drawer."""
+    tables = []
+    with progress_bar("Drawing", len(drawers), "table", progressbar) as bar:
+        for drawer, seed in zip(drawers, rng.integers(2**63, size=len(drawers)), strict=True):
+            tables.append(for_each_table(rows, partial(drawer.draw_table, seed=seed)))
             bar.update()
-    incomplete = Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows
-    return Imputations(tables, incomplete, model.layout.left_out, model.kinds)
+    return tables
+
+
+def own_copy(rows: Any) -> Any:
+    """A `Table` that the user's later changes do not reach. A Dask collection stays as it is."""
+    return Table.of(rows.original, copy=True) if isinstance(rows, Table) else rows
+
+
+def origin_of(tables: Imputations) -> Origin:
+    """It is no attribute, so that it is no part of the interface."""
+    return tables._origin
+
+
+def incomplete_of(tables: Imputations) -> Any:
+    """The `Table` or the Dask collection that was filled, or None if it is not known."""
+    return tables._incomplete

@@ -1,6 +1,5 @@
 """The result of sampling."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters, Seed
-from mixmodels.errors import FitWarning
+from mixmodels.errors import FitWarning, warn
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.declarations import Variables
 from mixmodels.results.fit import Fit
@@ -51,7 +50,7 @@ def new_posterior(fitted: Fitted) -> "Posterior":
     posterior = Posterior(fitted)
     own = fitted.mixture.family.posterior_caveat(fitted.some_draws(20))
     for message in filter(None, (fitted.mixture.law.caveat(posterior.n_occupied), own)):
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
     return posterior
 
 

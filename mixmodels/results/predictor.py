@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.inference.filtering import Filter
 from mixmodels.inference.prediction import Averages, average, draw_completion, mean_log_density
 from mixmodels.inference.progress import progress_bar
 from mixmodels.inference.sources import chunk_slices
 from mixmodels.inference.threads import map_threads
+from mixmodels.mixtures.capabilities import OutlierWeights
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.tables.kinds import Cells, Column
 from mixmodels.tables.layout import Layout, Places
@@ -76,7 +79,13 @@ class Predictor:
         found = map_threads(function, halves)
         return found[0], found[-1], len(halves[0]) / len(self.draws) if found[1:] else 0.5
 
+    @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.mixture)
+
     def average(self, cells: Cells) -> Averages:
+        if self.layout.is_transformed:  # its means have no closed form
+            return self.filter.average(self.draws, cells)
         settings = cells, self.layout, self.exact
         one, two, share = self._in_halves(lambda draws: average(self.mixture, draws, *settings))
         return Averages(
@@ -108,13 +117,13 @@ class Predictor:
 
     def outlier_weights(self, table: Table, number: int = 0) -> Any:
         def answer(cells: Cells) -> Array:
-            (rows, order), family = group_rows(cells), self.mixture.family
+            family = self.mixture.family
+            if not isinstance(family, OutlierWeights):
+                return np.ones(len(cells.values))
+            rows, order = group_rows(cells)
             out = self.mixture.new_predictions(len(order))
-            total = sum(
-                (family.outlier_weights(rows, params, out) for params in self.draws),
-                np.zeros(len(order)),
-            )
-            return total[order.argsort()] / len(self.draws)
+            weights = (family.outlier_weights(rows, params, out) for params in self.draws)
+            return sum(weights, np.zeros(len(order)))[order.argsort()] / len(self.draws)
 
         return table.per_row(self.per_row(table, answer))
 

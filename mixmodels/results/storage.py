@@ -2,9 +2,10 @@
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,33 +22,47 @@ from mixmodels.mixtures.parts import Objective
 from mixmodels.results.checksum import verify_checksum, write_with_checksum
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.migration import upgrade_from_1
+from mixmodels.results.records import RecordReader, RecordWriter
 from mixmodels.tables import kinds
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.serial import Packer, from_plain, to_plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+Read = TypeVar("Read")
 
 
-def _describe_column(column: kinds.Column, packer: Packer) -> dict[str, Any]:
+class SavedFile(NamedTuple):
+    version: int
+    description: dict[str, Any]
+    packer: Packer
+    tree: xr.DataTree
+
+
+def _describe_column(column: kinds.Column, writer: RecordWriter) -> dict[str, Any]:
     described: dict[str, Any] = {"kind": type(column).__name__}
     for field in fields(column):
         value = getattr(column, field.name)
         if isinstance(value, pd.Index):
-            described[field.name] = packer.pack_index(value)
+            described[field.name] = writer.packer.pack_index(value)
         elif field.name != "label":  # the table has it
-            described[field.name] = to_plain(value)
+            described[field.name] = writer.write(value)
     return described
 
 
-def _rebuild_column(saved: dict[str, Any], labels: pd.Index, packer: Packer) -> kinds.Column:
+def _rebuild_column(saved: dict[str, Any], labels: pd.Index, reader: RecordReader) -> kinds.Column:
     kind = kinds.KINDS[saved.pop("kind")]
-    read = {each.name: packer.unpack_index for each in fields(kind) if each.type is pd.Index}
-    found = {name: read.get(name, from_plain)(value) for name, value in saved.items()}
-    return kind(label=list(labels)[saved["position"]], **found)
+    indexes = [field.name for field in fields(kind) if field.type is pd.Index]
+    values = {
+        name: reader.packer.unpack_index(value) if name in indexes else reader.read(value)
+        for name, value in saved.items()
+    }
+    return kind(label=list(labels)[saved["position"]], **values)
 
 
 def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
-    mixture, dataset = fitted.mixture, fitted.dataset
+    mixture = fitted.mixture
+    dataset = fitted.dataset
+    writer = RecordWriter(packer)
     return {
         "model": mixture.name,
         "n_components": mixture.n_components,
@@ -57,14 +72,17 @@ def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
         "n_rows": dataset.n_rows,
         "log_jacobian": dataset.log_jacobian,
         "table": packer.pack_table(dataset.table),
-        "columns": [_describe_column(column, packer) for column in dataset.layout.columns],
+        "columns": [_describe_column(column, writer) for column in dataset.layout.columns],
+        "arrays": writer.finish(),
         "missing_share": dataset.layout.missing_share,
     }
 
 
 def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
-    table, name = packer.unpack_table(saved["table"]), saved["model"]
-    columns = [_rebuild_column(each, table.frame.columns, packer) for each in saved["columns"]]
+    name = saved["model"]
+    table = packer.unpack_table(saved["table"])
+    reader = RecordReader(packer, saved.get("arrays"))
+    columns = [_rebuild_column(column, table.frame.columns, reader) for column in saved["columns"]]
     layout = Layout.of(columns, saved["missing_share"])
     kind = {each.__name__: each for each in recipe_of(name).priors}[saved["prior"]["kind"]]
     prior, inputs = kind(**saved["prior"]["fields"]), from_plain(saved["inputs"])
@@ -92,52 +110,68 @@ def _without_odd_attributes(group: xr.Dataset) -> xr.Dataset:
     return group.drop_vars(objects).drop_attrs().assign_attrs(plain)
 
 
-def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    packer, draws = Packer([]), fitted.draws
-    description = _describe(fitted, packer)
-    if fitted.optimum:
-        flags = fitted.optimum._asdict()
-        params, arrays = flags.pop("params"), {"history": flags.pop("history")}
-        description["estimate"] = flags | {"objective": fitted.optimum.objective._asdict()}
-    else:
-        params, arrays = draws.params, {"counts": draws.counts, "loglik": draws.loglik}
-        arrays |= traced._asdict() if (traced := draws.hidden or draws.probed) else {}
-        description["posterior"] = {"extended": fitted.is_extended, "pinned": fitted.is_pinned}
-    groups = {f"pymc/{name}": _without_odd_attributes(each) for name, each in fitted.groups.items()}
+def write_file(
+    description: dict[str, Any],
+    packer: Packer,
+    groups: dict[str, xr.Dataset],
+    path: str | os.PathLike[str],
+) -> None:
+    """What every saved file has, with any further `groups`."""
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
-    groups |= {
-        "/": _as_group({"description": text}).assign_attrs(
-            format="mixmodels", format_version=FORMAT_VERSION
-        ),
-        "parameters": _as_group(params),
-        "run": _as_group({name: value for name, value in arrays.items() if value is not None}),
+    root = _as_group({"description": text})
+    groups = groups | {
+        "/": root.assign_attrs(format="mixmodels", format_version=FORMAT_VERSION),
         "table": _as_group({f"blob{number}": blob for number, blob in enumerate(packer.blobs)}),
     }
     write_with_checksum(xr.DataTree.from_dict(groups), path)
 
 
-def _read(tree: xr.DataTree, version: int) -> Fitted:
-    saved = json.loads(tree["description"].to_numpy().tobytes())
-    params, arrays, blobs = (
-        {str(name): np.array(each) for name, each in tree[group].data_vars.items()}
-        for group in ("parameters", "run", "table")
-    )
+def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    packer = Packer([])
+    draws = fitted.draws
+    description = _describe(fitted, packer)
+    if fitted.optimum:
+        flags = fitted.optimum._asdict()
+        params = flags.pop("params")
+        arrays = {"history": flags.pop("history")}
+        description["estimate"] = flags | {"objective": fitted.optimum.objective._asdict()}
+    else:
+        params = draws.params
+        arrays = {"counts": draws.counts, "loglik": draws.loglik}
+        if traced := draws.hidden or draws.probed:
+            arrays |= traced._asdict()
+        description["posterior"] = {"extended": fitted.is_extended, "pinned": fitted.is_pinned}
+    groups = {
+        f"pymc/{name}": _without_odd_attributes(group) for name, group in fitted.groups.items()
+    }
+    groups["parameters"] = _as_group(params)
+    groups["run"] = _as_group({name: value for name, value in arrays.items() if value is not None})
+    write_file(description, packer, groups, path)
+
+
+def _arrays_in(tree: xr.DataTree, group: str) -> dict[str, Any]:
+    return {str(name): np.array(variable) for name, variable in tree[group].data_vars.items()}
+
+
+def read_fit(file: SavedFile) -> Fitted:
+    version, saved, packer, tree = file
+    params = _arrays_in(tree, "parameters")
+    arrays = _arrays_in(tree, "run")
     if version == 1:
         upgrade_from_1(saved, arrays)
-    model = _rebuild(saved, Packer([blobs[f"blob{number}"] for number in range(len(blobs))]))
+    model = _rebuild(saved, packer)
     if flags := saved.get("estimate"):
         objective = Objective(**flags.pop("objective"))
         return Fitted.of(model, Optimum(params, objective, arrays["history"], **flags))
     nodes = tree["pymc"].children if "pymc" in tree else {}
     groups = {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
-    counts, loglik = arrays.pop("counts"), arrays.pop("loglik")
-    draws = Draws(params, counts, loglik).with_latents(
-        Hidden(**arrays) if arrays else None, model.dataset.n_rows
-    )
+    draws = Draws(params, arrays.pop("counts"), arrays.pop("loglik"))
+    draws = draws.with_latents(Hidden(**arrays) if arrays else None, model.dataset.n_rows)
     return Fitted.of(model, draws, groups=groups, is_pinned=saved["posterior"].get("pinned", False))
 
 
-def read_fit(path: str | os.PathLike[str]) -> Fitted:
+def read_file(path: str | os.PathLike[str], read: Callable[[SavedFile], Read]) -> Read:
+    """What `read` makes of a file. Any failure on the way becomes a `DataError`."""
     path = Path(path).expanduser()
     path.stat()  # an absent file is no fault of its content
     try:
@@ -151,10 +185,14 @@ def read_fit(path: str | os.PathLike[str]) -> Fitted:
                     f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "
                     "this release reads. Upgrade mixmodels."
                 )
-            return _read(tree.load(), version)
+            tree.load()
+            description = json.loads(tree["description"].to_numpy().tobytes())
+            blobs = _arrays_in(tree, "table")
+            packer = Packer([blobs[f"blob{number}"] for number in range(len(blobs))])
+            return read(SavedFile(version, description, packer, tree))
     except DataError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(
             f"{path} is not a fit saved by mixmodels, or it is truncated or damaged ({error}). "
             "Copy it again, or refit."

@@ -3,13 +3,12 @@
 The bootstrap cannot measure the uncertainty there, since every refit keeps its starting value.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.errors import FitWarning
+from mixmodels.errors import FitWarning, warn
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.predictor import Predictor
@@ -57,11 +56,10 @@ def with_doubt(
     if not places:
         return refits
     named = ", ".join(f"component {k} never shows {label!r}" for k, label in places[:_MOST_NAMED])
-    warnings.warn(
+    warn(
         f"The table cannot tell how to fill some gaps: {named}, or in under {_FEWEST_OBSERVED} "
         "rows. Their imputations are spread widely, but rest on no evidence.",
         FitWarning,
-        stacklevel=4,
     )
     widened = []
     for refit in refits:

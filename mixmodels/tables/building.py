@@ -1,6 +1,5 @@
 """Making the `Column` for each column of a table, once its kind is chosen, and checking it."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, LeftOutWarning
+from mixmodels.errors import DataError, LeftOutWarning, warn
 from mixmodels.tables.detection import (
     CATEGORICAL,
     NUMERIC,
@@ -99,7 +98,7 @@ def _constant(cells: pd.Series, detect: bool, **place: Any) -> Constant:
     reason = "constant, so its gaps take its one value"
     if not detect or cells.hasnans:
         message = f"Column {place['label']!r} is left out of the model: it is {reason}."
-        warnings.warn(message, LeftOutWarning, stacklevel=2)
+        warn(message, LeftOutWarning)
     # `tolist` gives a Python value, which keeps every digit of a large integer.
     (value,) = decoded(cells).dropna().iloc[:1].tolist()
     return Constant(value=value, reason=reason, **place)

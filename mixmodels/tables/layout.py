@@ -1,6 +1,6 @@
 """All of a table's columns, each of its kind: the way from rows to `Cells` and back."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,19 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError
-from mixmodels.tables.kinds import Category, Cells, Column, Discrete, Numeric, Rules
+from mixmodels.errors import DataError, warn
+from mixmodels.tables.kinds import (
+    Boxed,
+    Category,
+    Cells,
+    Column,
+    Constant,
+    Discrete,
+    Grouping,
+    Numeric,
+    Rules,
+    Transformed,
+)
 from mixmodels.tables.labels import keyed, plain_labels
 from mixmodels.tables.table import Table
 
@@ -31,6 +42,11 @@ def _checked_bounds(label: Hashable, pair: Any) -> tuple[float, float]:
     if not lower < upper:
         raise DataError(f"bounds= for column {label!r} is {pair}. Put the lower bound first.")
     return lower, upper
+
+
+def warn_of_absent_columns(labels: list[Hashable]) -> None:
+    message = f"The new data lacks the columns {labels}, which are taken as missing."
+    warn(message)
 
 
 def _gathered(field: str, dtype: type = float) -> Any:
@@ -74,6 +90,10 @@ class Layout:
         return [column for column in self.columns if isinstance(column, Discrete)]
 
     @cached_property
+    def grouping(self) -> Grouping | None:
+        return next((column for column in self.columns if isinstance(column, Grouping)), None)
+
+    @cached_property
     def owners(self) -> list[Numeric]:
         """The column of each of a component's dimensions."""
         return [column for column in self.numeric for _ in column.names]
@@ -81,6 +101,11 @@ class Layout:
     @cached_property
     def has_intervals(self) -> bool:
         return any(column.has_intervals for column in self.numeric)
+
+    @cached_property
+    def is_transformed(self) -> bool:
+        """Whether its columns are coded as the default imputer's chains have them."""
+        return any(isinstance(column, Transformed | Boxed) for column in self.columns)
 
     @property
     def modelled(self) -> list[Column]:
@@ -166,12 +191,24 @@ class Layout:
             "array with those columns in that order."
         )
 
+    def warn_of_absent(self, table: Table, optional: Collection[Column | None] = ()) -> None:
+        """Of the columns that new rows should have, and that are not `optional`."""
+        present = {*self.locate(table), *optional}
+        absent = [
+            column.label
+            for column in self.columns
+            if column.is_read and not isinstance(column, Constant) and column not in present
+        ]
+        if absent:
+            warn_of_absent_columns(absent)
+
     def blank(self, n_rows: int) -> Cells:
         """Rows with every cell missing."""
         codes = np.full((n_rows, len(self.categorical)), -1, np.int32)
         limits = np.full((n_rows, self.size * self.has_intervals, 2), np.inf)
         limits[..., 0] = -np.inf
-        return Cells(np.full((n_rows, self.size), np.nan), codes, limits)
+        groups = np.full((n_rows, 1 if self.grouping else 0), -1, np.int32)
+        return Cells(np.full((n_rows, self.size), np.nan), codes, limits, groups)
 
     def series(self, frame: pd.DataFrame, places: Places | None = None) -> dict[int, pd.Series]:
         """With no `places`, `frame` has the fitted table's columns."""
@@ -181,7 +218,7 @@ class Layout:
 
     def encode(self, frame: pd.DataFrame, places: Places | None = None) -> Cells:
         cells, series = self.blank(len(frame)), self.series(frame, places)
-        for column in self.modelled:
+        for column in self.columns:
             if column.position in series:
                 column.encode(series, cells)
         return cells
@@ -193,4 +230,6 @@ class Layout:
 
     def log_jacobian(self, cells: Cells) -> Array:
         """What turns each row's standardised log density into the data's units."""
-        return -(~np.isnan(cells.values) @ np.log(self.scale))
+        return sum(
+            (column.log_slopes(cells) for column in self.numeric), np.zeros(len(cells.values))
+        )

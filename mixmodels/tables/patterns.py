@@ -52,15 +52,23 @@ def group_rows(cells: Cells) -> tuple[Rows, Array]:
         n_missing=patterns.sum(axis=1),
         limits=limits[order],
         order=columns,
+        groups=np.ascontiguousarray(cells.groups[order], dtype=np.int32),
     )
     return rows, order.astype(np.int32)
 
 
+def _plain_gaps(rows: Rows) -> Array:
+    """Which of `rows.values` are missing."""
+    n_plain = rows.values.shape[1]
+    patterns = np.empty(rows.columns.shape, bool)
+    is_late = np.arange(n_plain) >= n_plain - rows.n_missing[:, None]
+    np.put_along_axis(patterns, rows.columns, is_late, 1)
+    return np.repeat(patterns, np.diff(rows.starts), axis=0)
+
+
 def missing_mask(rows: Rows) -> Array:
     """Which cells are not measured, in the model's order of columns."""
-    patterns, c = np.empty(rows.columns.shape, bool), rows.values.shape[1]
-    np.put_along_axis(patterns, rows.columns, np.arange(c) >= c - rows.n_missing[:, None], 1)
-    missing = np.repeat(patterns, np.diff(rows.starts), axis=0)
+    missing = _plain_gaps(rows)
     if not rows.limits.size:
         return missing
     return np.hstack([missing, rows.limits[..., 0] < rows.limits[..., 1]])[:, rows.order.argsort()]
@@ -68,12 +76,22 @@ def missing_mask(rows: Rows) -> Array:
 
 def ungroup(rows: Rows) -> Cells:
     """The inverse of `group_rows`, but for the order of the rows."""
-    cells = Cells.plain(rows.values, rows.codes)
+    values = rows.values
+    limits = np.zeros((len(values), 0, 2))
     if rows.limits.size:
-        free, back = np.tile([-np.inf, np.inf], (*rows.values.shape, 1)), rows.order.argsort()
-        values = np.hstack([rows.values, rows.limits[..., 0]])[:, back]
-        cells = Cells(values, rows.codes, np.hstack([free, rows.limits])[:, back])
-    return cells._replace(values=np.where(missing_mask(rows), np.nan, cells.values))
+        back = rows.order.argsort()
+        free = np.tile([-np.inf, np.inf], (*values.shape, 1))
+        values = np.hstack([values, rows.limits[..., 0]])[:, back]
+        limits = np.hstack([free, rows.limits])[:, back]
+    return Cells(np.where(missing_mask(rows), np.nan, values), rows.codes, limits, rows.groups)
+
+
+def shift_rows(rows: Rows, moves: Array) -> Rows:
+    """With `moves` (n, p), in the model's order of columns, added to the cells and their limits."""
+    n_plain = rows.values.shape[1]
+    moves = moves.take(rows.order, 1)
+    values = rows.values + moves[:, :n_plain] * ~_plain_gaps(rows)
+    return rows._replace(values=values, limits=rows.limits + moves[:, n_plain:, None])
 
 
 def slice_rows(rows: Rows, span: slice) -> Rows:
@@ -89,6 +107,7 @@ def slice_rows(rows: Rows, span: slice) -> Rows:
         rows.n_missing[first:last],
         rows.limits[span],
         rows.order,
+        rows.groups[span],
     )
 
 

@@ -1,6 +1,5 @@
 """Looking a table over: choosing its columns and their kinds, and making its `Layout`."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning, LeftOutWarning
+from mixmodels.errors import DataError, LeftOutWarning, warn
 from mixmodels.tables.building import MODELLED_KINDS, build_column
 from mixmodels.tables.detection import (
     CATEGORICAL,
@@ -134,7 +133,7 @@ def _assign_kinds(
             message = (
                 f"Column {label!r} is left out: it is {kind}. To use it, pass censored=[{label!r}]."
             )
-            warnings.warn(message, LeftOutWarning, stacklevel=2)
+            warn(message, LeftOutWarning)
         kinds[position] = Declared(kind)
     for position in all_positions:
         kinds.setdefault(position, Declared("not in columns="))
@@ -173,12 +172,10 @@ def _warn_of_text_columns(layout: Layout) -> None:
     if not labels:
         return
     others = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
-    warnings.warn(
+    warn(
         f"The model leaves out the columns that are not numeric: {labels[:_MOST_NAMED]}{others}. "
         "To model them, name them in categorical=. To leave them out without this warning, choose "
-        "the others with columns=.",
-        DataWarning,
-        stacklevel=2,
+        "the others with columns=."
     )
 
 
@@ -202,9 +199,7 @@ def _warn_of_disjoint_columns(
         return
     first, second = (sample.columns[suspects[index]] for index in pairs[0])
     others = f" (nor are {len(pairs) - 1} other pairs)" if len(pairs) > 1 else ""
-    warnings.warn(
+    warn(
         f"Columns {first!r} and {second!r} are never observed together{others}, so the data say "
-        "nothing of how they relate, given the other columns.",
-        DataWarning,
-        stacklevel=2,
+        "nothing of how they relate, given the other columns."
     )

@@ -68,9 +68,9 @@ class ShiftedFamily(Family):
         latents.extras[:] = rng.normal(own, np.sqrt(variance))
         drawn = rng.normal(params["level"][latents.labels] + latents.extras, NOISE)
         latents.completed[:] = np.where(missing_mask(rows), drawn, rows.values)
-        return self.statistics(params, latents._replace(codes=rows.codes))
+        return self.statistics(params, latents._replace(codes=rows.codes), rng)
 
-    def statistics(self, params, latents):
+    def statistics(self, params, latents, rng):
         vectors, n_levels = latents.completed - latents.extras, len(params["log_levels"])
         found = labelled_statistics(
             vectors, latents.codes, latents.labels, params["level"], n_levels

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mixmodels as mm
 from benchmarks.field.scores import NAMES, trial
-from mixmodels.imputation.reading import Wishes, modelled
+from mixmodels.imputation.cells import Wishes, modelled
 from mixmodels.imputation.structure.codes import with_codes
 from mixmodels.imputation.structure.finding import find_structure
 from mixmodels.imputation.structure.groups import suggest_groups

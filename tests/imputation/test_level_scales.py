@@ -159,6 +159,26 @@ def test_a_measure_of_zeros_and_ones_has_a_scale_of_its_own():
     rng = np.random.default_rng(0)
     values = np.r_[rng.integers(0, 2, 150), rng.lognormal(10, 0.6, 150), rng.lognormal(9, 0.4, 150)]
     truth = pd.DataFrame({"measure": np.repeat(["works", "income", "rent"], 150), "value": values})
-    drawn = mm.impute_multiple(holed(truth), m=1, random_seed=0)[0]
-    assert drawn["value"][:150].isin([0, 1]).all()
-    assert drawn["value"][150:].min() > 100
+    imputer = mm.fit_imputer(holed(truth), random_seed=0)
+    assert "a scale for each level" in imputer.kinds["value"]
+    for filled in (imputer.impute(), *imputer.impute_multiple(m=3, random_seed=0)):
+        assert filled["value"][:150].isin([0, 1]).all()
+        assert filled["value"][150:].min() > 100
+
+
+def test_a_few_clusters_that_merely_lie_apart_keep_one_scale():
+    assert not read_task(long_table({"low": (10, 1), "high": (50, 1)})).wishes.scale_categories
+
+
+def test_a_level_that_a_number_tells_informs_another_category_that_sets_a_scale():
+    truth = long_table({"pH": (7.4, 0.04), "platelets": (250_000, 60_000)})
+    rng = np.random.default_rng(1)
+    is_ph = truth["measure"] == "pH"
+    truth.insert(0, "bench", np.where(is_ph, rng.choice(["a", "b"], len(truth)), "c"))
+    cost = truth["bench"].map({"a": 1.0, "b": 1e6, "c": 1e3})
+    truth["cost"] = cost * rng.uniform(1, 1.1, len(truth))
+    table = truth.copy()
+    table.loc[:39, ["bench", "measure", "cost"]] = None
+    imputer = mm.fit_imputer(table, random_seed=0)
+    assert "'bench'" in imputer.kinds["cost"] and "'measure'" in imputer.kinds["value"]
+    assert (imputer.impute()["measure"] == truth["measure"]).all()

@@ -194,7 +194,7 @@ def test_unseen_rows_disturb_nothing(varied):
 
 def test_a_large_table_is_fitted_on_samples(monkeypatch):
     monkeypatch.setattr("mixmodels.tables.sampling.SAMPLE_ROWS", 1000)
-    monkeypatch.setattr("mixmodels.imputation.plan._MOST_ROWS", 400)
+    monkeypatch.setattr("mixmodels.imputation.budget._MOST_ROWS", 400)
     x, noise = np.random.default_rng(0).normal(size=(2, 10_000))
     table = pd.DataFrame(
         {"x": x, "y": x + 0.2 * noise, "side": np.where(noise[::-1] > x, "up", "down")}

@@ -7,12 +7,12 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import mixmodels as mm
 from benchmarks.wild_draws import WILD, Design, furthest_draws, missing_tail, survival, two_level
-from mixmodels.imputation import ensemble
-from mixmodels.imputation.chain import Draw
-from mixmodels.imputation.coding import Coding
+from mixmodels.families.catalogue import build_mixture
+from mixmodels.imputation import members
+from mixmodels.imputation.knots import Style, fit_transformation
 from mixmodels.imputation.structure.level_scales import score_support
-from mixmodels.imputation.warps import PLAIN, Warp
-from mixmodels.kernels.intervals.paths import Normals
+from mixmodels.tables.kinds import Transformed
+from mixmodels.tables.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*Those fills are extrapolated")
 
@@ -38,7 +38,7 @@ def narrow_clusters(rng, n_rows=600):
 def test_a_point_mass_or_ties_in_one_column_make_no_wild_draws_in_others(
     simulate, n_tables, monkeypatch
 ):
-    monkeypatch.setattr(ensemble, "REDRAWS", 0)  # the prior alone must do this
+    monkeypatch.setattr(members, "REDRAWS", 0)  # the prior alone must do this
     furthest = [furthest_draws(Design(simulate, {}), seed) for seed in range(n_tables)]
     assert np.max(furthest) < WILD
 
@@ -65,17 +65,21 @@ def test_draws_reach_a_tail_that_is_missing():
 
 
 def test_a_far_draw_is_tried_again_but_a_far_row_stays_far():
-    log_weights = np.log([0.99, 0.01, *[1e-30] * 6])
-    cov = np.tile([[1.0, 0.9], [0.9, 1.0]], (8, 1, 1))
-    cov[1] = [[1.0, 0.0], [0.0, 25.0]]
-    normals = Normals(log_weights, np.zeros((0, 8)), np.zeros((8, 2)), cov)
-    member = ensemble.Member(Coding([Warp.of(score_support(), PLAIN)] * 2), [Draw(normals)])
-    cells = np.array([[[0.0, 0.0], [-np.inf, np.inf]], [[-np.inf, np.inf], [0.0, 0.0]]])
-    draws = member.draw(cells[:1], None, 20_000, np.random.default_rng(0))[0, :, 1]
+    plain = fit_transformation(score_support(), Style.PLAIN)
+    layout = Layout.of([Transformed(position=j, label=j, transformation=plain) for j in (0, 1)], 0)
+    mixture = build_mixture("gaussian_mixture", layout, 2, None)
+    params = mixture.parameters.views(mixture.parameters.start * 0) | {
+        "log_weights": np.log([0.99, 0.01]),
+        "cov": np.array([[[1.0, 0.9], [0.9, 1.0]], [[1.0, 0.0], [0.0, 25.0]]]),
+    }
+    member = members.MemberPredictor.of(mixture, [params])
+    cells = np.array([[[0.0, 0.0], [-np.inf, np.inf]]])
+    no_groups = np.zeros(1, int)
+    draws = member.draw(cells, no_groups, 20_000, np.random.default_rng(0))[0, :, 1]
     # The second component alone puts about 46 of these past 6.
     assert np.abs(draws).max() < 6
     cells[0, 0] = 9.0
-    draws = member.draw(cells[:1], None, 200, np.random.default_rng(0))[0, :, 1]
+    draws = member.draw(cells, no_groups, 200, np.random.default_rng(0))[0, :, 1]
     assert np.median(draws) == pytest.approx(8.1, abs=0.2)
 
 
@@ -112,6 +116,7 @@ def shares(whole, name="coverage", n_columns=1):
     """Columns that rise with wealth towards their `whole`, and are often missing near it."""
     rng = np.random.default_rng(0)
     wealth = rng.normal(size=200)
+    wealth[np.argsort(wealth)[-5:]] = 2.8
     table = pd.DataFrame({"wealth": wealth})
     for number in range(n_columns):
         share = whole / (1 + np.exp(-1.2 - wealth - rng.normal(size=200)))

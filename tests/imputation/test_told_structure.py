@@ -8,7 +8,8 @@ import pytest
 
 import mixmodels as mm
 from mixmodels.cli import main
-from mixmodels.imputation.kernels.effects import Level, draw_effects
+from mixmodels.kernels.records import GroupedRows
+from mixmodels.mixtures.kernels.effects import Level, draw_effects
 from tests.imputation.test_found_structure import completions, error, fault, holed
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -70,7 +71,7 @@ def test_what_a_whole_group_lacks_is_filled_once_and_from_its_rows():
 
 
 def test_groups_that_no_chain_saw_get_effects_too(monkeypatch):
-    monkeypatch.setattr("mixmodels.imputation.plan._MOST_ROWS", 400)
+    monkeypatch.setattr("mixmodels.imputation.budget._MOST_ROWS", 400)
     table = holed(truth := schools(300), columns=["score"])
     assert error(completions(table, groups="school")[0], truth, table, "score") < 0.7  # of 1.1
 
@@ -96,13 +97,13 @@ def test_effects_follow_their_exact_conditional():
         rng.normal(size=(3, 3)),
         np.array([0, 1, 1]),
     )
-    at, gaps = np.array([2, 0]), np.array([[False, False], [True, False], [True, True]])
+    at, gaps = np.array([0, 1]), np.array([[False, False], [True, False], [True, True]])
     design = np.vstack([np.eye(3), *[np.eye(3)[at]] * 3])
     mean, joint = design @ mu[2], design @ covs[2] @ design.T
     for row, k in enumerate(labels):
         own = slice(3 + 2 * row, 5 + 2 * row)
         mean[own], joint[own, own] = mean[own] + mu[k, :2], joint[own, own] + covs[k, :2, :2]
-    start, seen = rng.normal(size=9), np.append([False, True, False], ~gaps)
+    start, seen = rng.normal(size=9), np.append([False, False, True], ~gaps)
     slopes = joint[~seen][:, seen] @ np.linalg.inv(joint[seen][:, seen])
 
     residuals = np.tile(start[3:].reshape(3, 2) - start[at], (count, 1))
@@ -115,11 +116,11 @@ def test_effects_follow_their_exact_conditional():
     groups = Level(
         np.tile(start[:3], (count, 1)), np.zeros(count, np.int32), mu[2:], np.linalg.inv(covs[2:])
     )
-    members = np.arange(3 * count), np.arange(count + 1) * 3
-    changes = draw_effects(rows, np.tile(gaps, (count, 1)), *members, groups, at, rng)
-    drawn = np.hstack(
-        [(start[at] + changes)[:, ::-1], (residuals + start[at]).reshape(count, 6)[:, gaps.ravel()]]
-    )
+    grouped = GroupedRows(np.arange(3 * count), np.arange(count + 1) * 3, np.tile(gaps, (count, 1)))
+    draw_effects(rows, grouped, groups, rng)
+    effects = groups.latents[:, :2]
+    cells = (residuals + effects.repeat(3, 0)).reshape(count, 6)
+    drawn = np.hstack([effects, cells[:, gaps.ravel()]])
     white = np.linalg.solve(
         np.linalg.cholesky(joint[~seen][:, ~seen] - slopes @ joint[seen][:, ~seen]),
         (drawn - mean[~seen] - slopes @ (start - mean)[seen]).T,

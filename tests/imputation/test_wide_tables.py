@@ -4,11 +4,6 @@ import pytest
 from scipy import stats
 
 import mixmodels as mm
-from mixmodels.imputation.boxes import Boxes
-from mixmodels.imputation.coding import Coding
-from mixmodels.imputation.factors import FactorMember
-from mixmodels.imputation.fitting import fit_default
-from mixmodels.imputation.task import read_task
 from tests.example_tables import low_rank
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -58,32 +53,16 @@ def test_a_wide_table_of_flags_ratings_and_categories():
     )
     truth[330] = np.array(["a", "b", "c"])[np.digitize(stats.zscore(latents[:, 329]), [-0.5, 0.5])]
     table = mm.ampute(truth, 0.2, columns=list(truth), random_seed=0)
-    imputer = fit_default(read_task(table), np.random.default_rng(0), m=1)
-    assert all(isinstance(each, FactorMember) for each in imputer.ensemble.members)
-    drawn, filled = mm.impute_multiple(table, m=1, **QUIET)[0], mm.impute(table, **QUIET)
+    imputer = mm.fit_imputer(table, **QUIET)
+    assert all("loadings" in member.idata["posterior"] for member in imputer.members)
+    drawn = imputer.impute_multiple(m=1, **QUIET)[0]
+    filled = imputer.impute()
     assert set(drawn.iloc[:, :200].values.ravel()) == {0, 1, 2, 3, 4}
     wrong = (filled != truth).where(table.isna()).astype(float)
     signal = low_rank(200, 330, n_clusters=1, rank=2, apart=0.2, noise=0)
     least = ((signal > 0) != (latents > 0))[:, :100].mean()  # with all but the noise known
     assert wrong.iloc[:, :100].stack().mean() < least + 4 * np.sqrt(least / 4000)
     assert wrong[330].mean() < 0.4
-
-
-def test_intervals_inform_the_factors_as_quadrature_says():
-    """With one known flag the filter is exact, in the mean and variance of the factor."""
-    coding, loadings = (
-        Coding([Boxes.ordered(np.ones(2))] * 2),
-        np.array([[[0.4], [0.5]], [[0.3], [-0.2]]]),
-    )
-    params = {"log_weights": np.log([0.3, 0.7]), "mu": np.array([[0.5, -0.4], [-0.6, 0.2]])}
-    member = FactorMember(coding, [params | {"loadings": loadings, "noise": np.full((2, 2), 0.8)}])
-    cells, grid = np.array([[[1.0, 1.0], [-np.inf, np.inf]]]), np.linspace(-8, 8, 2001)
-    chances = stats.norm.cdf((params["mu"][..., None] + loadings * grid) / np.sqrt(0.8))
-    weights = np.array([[0.3], [0.7]]) * stats.norm.pdf(grid) * chances[:, 0]
-    expected = np.average(chances[:, 1], weights=weights)
-    assert member.answers(cells, None)[0, 3] == pytest.approx(expected, abs=2e-4)
-    drawn = member.draw(cells, None, 100_000, np.random.default_rng(0))[0, :, 1]
-    assert drawn.mean() == pytest.approx(expected, abs=4 * np.sqrt(0.25 / 100_000))
 
 
 @pytest.mark.once

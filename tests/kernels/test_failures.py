@@ -6,12 +6,14 @@ import pytest
 
 import mixmodels as mm
 from mixmodels.families.catalogue import MODELS
-from mixmodels.imputation.kernels import factor_gaps, filtering
+from mixmodels.families.factor import filtering as factor_filter
+from mixmodels.families.gaussian import filtering as normal_filter
 from mixmodels.inference.em import Climb
 from mixmodels.inference.gibbs import Chain
 from mixmodels.inference.prediction import average, draw_latents, log_densities
 from mixmodels.inference.starts import Starts
 from mixmodels.kernels.intervals.paths import Normals
+from mixmodels.kernels.intervals.readout import Question, Readout
 from mixmodels.kernels.matrices import cholesky_each
 from mixmodels.kernels.statistics import labelled_statistics
 from mixmodels.mixtures.kernels.covariances import all_above_floor, draw_covariances
@@ -150,24 +152,23 @@ def readout(ends=(-9.0, 9.0)):
     """Each latent is read as itself."""
     curves = np.tile(np.linspace(-9, 9, 50), (3, 1))
     boxes = np.zeros((3, 1, 2))
-    return filtering.Readout(np.arange(4), np.arange(4), boxes, curves, np.tile(ends, (3, 1)))
+    return Readout(np.arange(4), np.arange(4), boxes, curves, np.tile(ends, (3, 1)))
 
 
 def ask_normals(limits, mean, readout):
-    """The first latent's mean and a draw of it, under the default imputer's kernels."""
+    """The first latent's mean and a draw of it, under the filter."""
     cov = np.tile(np.eye(3) + 0.5, (8, 1, 1))
     normals = Normals(np.zeros(8), np.zeros((0, 8)), np.full((8, 3), mean), cov)
-    most_lines = int(1 + np.isfinite(limits).any(axis=2).sum())
-    question = limits, WANTED, most_lines, normals, np.zeros((1, 0))
-    answers, draws = np.zeros((1, 3)), np.zeros((1, 1, 3))
-    filtering.add_answers(*question, readout, answers)
-    filtering.draw_gaps(*question, draws, np.random.default_rng(0))
+    question = Question(limits, WANTED, np.zeros((1, 0)))
+    answers, draws = np.zeros((1, 3 + 8)), np.zeros((1, 1, 3))
+    normal_filter.add_expectations(question, normals, readout, answers)
+    normal_filter.draw_gaps(question, normals, draws, np.random.default_rng(0))
     return answers[0, 0], draws[0, 0, 0]
 
 
 def ask_factors(limits, mean, readout):
     def beliefs():
-        return factor_gaps.Beliefs(
+        return factor_filter.Beliefs(
             mu=np.full((2, 3), mean),
             loadings=np.ones((2, 3, 1)),
             noise=np.ones((2, 3)),
@@ -176,14 +177,15 @@ def ask_factors(limits, mean, readout):
             roots=np.ones((2, 1, 1, 1)),
         )
 
-    answers, draws = np.zeros((1, 3)), np.zeros((1, 1, 3))
-    factor_gaps.add_answers(limits, WANTED, beliefs(), readout, answers)
-    factor_gaps.draw_gaps(limits, WANTED, beliefs(), draws, np.random.default_rng(0))
+    question = Question(limits, WANTED, np.zeros((1, 0)))
+    answers, draws = np.zeros((1, 3 + 2)), np.zeros((1, 1, 3))
+    factor_filter.add_row_expectations(question, beliefs(), readout, answers)
+    factor_filter.draw_row_gaps(question, beliefs(), draws, np.random.default_rng(0))
     return answers[0, 0], draws[0, 0, 0]
 
 
 @pytest.mark.parametrize("ask", [ask_normals, ask_factors])
-class TestTheImputersAnswers:
+class TestTheFilters:
     LIMITS = np.array([[FREE, (0.0, INF), (0.5, 0.5)]])
 
     def test_sound_numbers_give_finite_answers(self, ask):

@@ -93,7 +93,9 @@ def problem(n_components, n_rows):
     log_weights = np.log(rng.dirichlet(np.full(n_components, 5.0)))
     values, limits = np.tile(VALUES, (n_rows + 1, 1)), np.tile(LIMITS, (n_rows + 1, 1, 1))
     values[-1, 3], limits[-1, 3:5] = np.nan, (0, 1)  # so that these two columns are not plain
-    rows, order = group_rows(Cells(values, np.zeros((n_rows + 1, 0), np.int32), limits))
+    rows, order = group_rows(
+        Cells.plain(values, np.zeros((n_rows + 1, 0), np.int32))._replace(limits=limits)
+    )
     assert (order == np.arange(n_rows + 1)).all()
     ordered = mu.take(rows.order, 1), cov.take(rows.order, 1).take(rows.order, 2)
     return rows, paths.Normals(log_weights, np.zeros((0, n_components)), *ordered), mu, cov

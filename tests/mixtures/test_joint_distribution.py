@@ -105,7 +105,7 @@ def one_sweep(chain):
 
 def run_block(chain, block, stats=None):
     latents = chain.rows.latents
-    stats = stats or chain.mixture.family.statistics(chain.params, latents)
+    stats = stats or chain.mixture.family.statistics(chain.params, latents, chain.rng)
     block.update(Sweep(chain.params, chain.flat, stats, latents, chain.rng))
 
 
@@ -130,7 +130,7 @@ def test_metropolis_moves_keep_it_when_they_dominate(name):
 def test_splits_and_merges_keep_it_in_a_finite_mixture(name):
     def sweep(chain):
         one_sweep(chain)
-        stats = chain.mixture.family.statistics(chain.params, chain.rows.latents)
+        stats = chain.mixture.family.statistics(chain.params, chain.rows.latents, chain.rng)
         for _ in range(10):
             run_block(chain, chain.mixture.blocks[-1], stats)
 
@@ -184,7 +184,7 @@ def test_it_rejects_a_label_move_that_forgets_the_intervals():
 
 
 def test_the_large_table_kernel_keeps_it(monkeypatch):
-    monkeypatch.setattr("mixmodels.families.gaussian.family._has_long_runs", lambda rows: True)
+    monkeypatch.setattr("mixmodels.families.gaussian.normal_rows._has_long_runs", lambda rows: True)
     monkeypatch.delattr("mixmodels.families.gaussian.rows.draw_rows")
     assert (
         largest_score(

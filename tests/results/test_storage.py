@@ -192,7 +192,7 @@ def test_file_holds_only_numbers_json_and_arrow(tmp_path):
     with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
         assert tree.attrs == {
             "format": "mixmodels",
-            "format_version": 2,
+            "format_version": 3,
             "mixmodels_checksum": "sha256",
         }
         assert json.loads(tree["description"].to_numpy().tobytes())["model"] == "gaussian_mixture"

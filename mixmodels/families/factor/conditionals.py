@@ -4,8 +4,8 @@ mu[k, j] ~ N(mean, 1 / mean_precision)     loadings[k, j, h] ~ N(0, factor_varia
 noise[k, j] ~ InvGamma(df / 2, delta[j] / 2), above the floor
 delta[j] ~ Gamma(scale_df / 2, scale_rate / 2)     factor_variance ~ InvGamma(shape, rate)
 
-The default imputer also gives each loading a `local` gamma precision. Its prior is then a t, under
-which a factor can belong to a few columns among many.
+Under `AdaptivePrior` each loading also has a gamma `loading_precision`. Its prior is then a t,
+under which a factor can belong to a few columns among many.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from mixmodels.kernels.directions import leading_directions
 from mixmodels.kernels.records import Statistics
 
 Generator = np.random.Generator | None
-_LOCAL_DF = 2.0
+LOADING_DF = 2.0
 MARGIN = 1.001  # keeps a clipped noise inside the parameter space
 
 
@@ -44,13 +44,17 @@ def _gammas(shapes: Array, rates: Array, rng: Generator) -> Array:
 
 
 def _loading_precisions(params: Parameters) -> Array:
-    local = params["local"] if "local" in params else np.ones(params["loadings"].shape)
+    local = (
+        params["loading_precision"]
+        if "loading_precision" in params
+        else np.ones(params["loadings"].shape)
+    )
     return local / params["factor_variance"][:, None]
 
 
-def set_local(params: Parameters, rng: Generator) -> None:
-    rates = (_LOCAL_DF + params["loadings"] ** 2 / params["factor_variance"][:, None]) / 2
-    params["local"] = _gammas(np.full(rates.shape, (_LOCAL_DF + 1) / 2), rates, rng)
+def set_loading_precision(params: Parameters, rng: Generator) -> None:
+    rates = (LOADING_DF + params["loadings"] ** 2 / params["factor_variance"][:, None]) / 2
+    params["loading_precision"][:] = _gammas(np.full(rates.shape, (LOADING_DF + 1) / 2), rates, rng)
 
 
 def set_regressions(
@@ -91,7 +95,7 @@ def set_delta(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
 
 
 def set_factor_variance(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
-    rates = prior.rate + (params.get("local", 1.0) * params["loadings"] ** 2).sum(1) / 2
+    rates = prior.rate + (params.get("loading_precision", 1.0) * params["loadings"] ** 2).sum(1) / 2
     shapes = np.full(rates.shape, prior.shape + len(prior.mean) / 2)
     params["factor_variance"][:] = 1 / _gammas(shapes, rates, rng)
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.errors import check_count
-from mixmodels.families.factor import conditionals
+from mixmodels.families.factor import conditionals, filtering
 from mixmodels.families.factor import rows as passes
 from mixmodels.families.factor.conditionals import MARGIN, FactorPrior
+from mixmodels.kernels.intervals.readout import Question, Readout
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures import intervals
+from mixmodels.mixtures.capabilities import Filtering, JointlyNormal, LowRank
 from mixmodels.mixtures.declarations import (
     COMPONENT_COLUMN,
     COMPONENT_MATRIX,
@@ -23,18 +25,15 @@ from mixmodels.mixtures.declarations import (
 from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
 from mixmodels.mixtures.parts import Block, Family, Objective, Sweep
 from mixmodels.mixtures.priors import Prior
+from mixmodels.mixtures.row_noise import RowNoise
 from mixmodels.tables.layout import Layout
-from mixmodels.tables.patterns import missing_mask, ungroup
+from mixmodels.tables.patterns import missing_mask
 
 NARROW = 40  # columns, up to which draws hold `cov`
 _MOST_FACTORS = 12
 # The shape and rate of a factor's variance: where unneeded ones are to vanish, and else.
 _SHRINKING, _WEAK = (0.5, 1e-5), (1.0, 0.2)
 _NO_PRIOR = 1e-9  # its weight in maximum likelihood, where a column may have too few rows
-_HYPERS = (
-    Variable("factor_variance", ("component", "factor"), space=Space.HYPER),
-    Variable("delta", ("column",), power=2, space=Space.HYPER),
-)
 
 
 def covariance(loadings: Any, noise: Any, size: int) -> Any:
@@ -55,8 +54,7 @@ def _factor_prior(layout: Layout, prior: Prior, shape: float, rate: float) -> Fa
         )
     degrees = scale_df + 20.0 * ~layout.is_anchored  # the data cannot fix those columns' scale
     return FactorPrior(
-        prior.per_column("mean", scale, 0.0)
-        - (0.0 if prior.mean is None else layout.center / scale),
+        prior.standard_mean(layout),
         mean_precision,
         df,
         degrees,
@@ -68,30 +66,40 @@ def _factor_prior(layout: Layout, prior: Prior, shape: float, rate: float) -> Fa
 
 
 @dataclass(frozen=True, eq=False)
-class FactorFamily(Family):
+class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
     prior: FactorPrior
     n_factors: int
 
     graph = "mixmodels.families.factor.graph:rows"
-    settings, summarised, is_low_rank = ("n_factors",), ("noise",), True
-    parameters = (
+    settings = ("n_factors",)
+    summarised = ("noise",)
+    parameters: ClassVar[tuple[Variable, ...]] = (
         Variable("mu", COMPONENT_COLUMN, power=1, located=True),
         Variable("loadings", (*COMPONENT_COLUMN, "factor"), power=1),
         Variable("noise", COMPONENT_COLUMN, power=2, space=Space.POSITIVE),
-        *_HYPERS,
+        Variable("factor_variance", ("component", "factor"), space=Space.HYPER),
+        Variable("delta", ("column",), power=2, space=Space.HYPER),
     )
     latents = (Variable("factors", ("row", "factor"), start=0.0),)
-    unidentified = ("loadings", "factor_variance")
+    unidentified: ClassVar[tuple[str, ...]] = ("loadings", "factor_variance")
     default_tol = 1e-8  # a noise that heads for zero does so ever more slowly
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
-        if (rank := settings.get("n_factors")) is None:
-            most = min(max(layout.size // 2, 1), _MOST_FACTORS)
-            return cls(layout, n_components, _factor_prior(layout, prior, *_SHRINKING), most)
-        if check_count("n_factors", rank) > layout.size:
-            raise ValueError(f"n_factors cannot exceed the {layout.size} columns, and is {rank}.")
-        return cls(layout, n_components, _factor_prior(layout, prior, *_WEAK), int(rank))
+        given = settings.get("n_factors")
+        factor_prior = _factor_prior(layout, prior, *(_SHRINKING if given is None else _WEAK))
+        return cls(layout, n_components, factor_prior, cls.checked_rank(layout, given))
+
+    @staticmethod
+    def checked_rank(layout: Layout, n_factors: int | None) -> int:
+        """The user's number of factors, or else the most that the sampler may use."""
+        if n_factors is None:
+            return min(max(layout.size // 2, 1), _MOST_FACTORS)
+        if check_count("n_factors", n_factors) > layout.size:
+            raise ValueError(
+                f"n_factors cannot exceed the {layout.size} columns, and is {n_factors}."
+            )
+        return int(n_factors)
 
     def coordinates(self) -> dict[str, Any]:
         return {"factor": range(self.n_factors)}
@@ -126,7 +134,9 @@ class FactorFamily(Family):
         loglik = passes.draw_rows(rows.values, ~missing_mask(rows), params, latents, rng)
         return passes.statistics(params, latents)._replace(loglik=np.full(1, loglik))
 
-    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+    def statistics(
+        self, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
         return passes.statistics(params, latents)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
@@ -147,12 +157,19 @@ class FactorFamily(Family):
         if self.layout.size <= NARROW:
             joint = intervals.joint(rows, params, *self.as_normal(params))
             intervals.draw_rows(*joint, latents.labels, latents.completed, rng, NO_CONDITIONALS)
-        cells, latents = ungroup(rows), latents._replace(codes=rows.codes)
-        inside, values = cells.in_interval, np.nan_to_num(cells.values)
-        seen, places = inside | ~np.isnan(cells.values), np.array(np.nonzero(inside))
-        # New rows may have no interval at all, and then come with no limits.
-        limits = cells.limits[inside] if inside.any() else np.zeros((0, 2))
+        values, seen, places, limits = passes.split_cells(rows)
+        latents = latents._replace(codes=rows.codes)
         passes.draw_in_limits(values, seen, places, limits, params, latents, rng, out)
+
+    def add_expectations(
+        self, question: Question, params: Parameters, readout: Readout, out: Array
+    ) -> None:
+        filtering.add_expectations(question, params, readout, out)
+
+    def draw_gaps(
+        self, question: Question, params: Parameters, out: Array, noise: RowNoise
+    ) -> None:
+        filtering.draw_gaps(question, params, out, noise)
 
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         latents.extras[:] = rng.standard_normal(latents.extras.shape)
@@ -275,11 +292,17 @@ class FactorFamily(Family):
             variables["cov"] = COMPONENT_MATRIX, self.covariances(params, np.arange(p))
         return variables
 
+    @property
+    def _hyperparameters(self) -> list[Variable]:
+        return [variable for variable in self.parameters if variable.space is Space.HYPER]
+
     def export_prior(self, params: Parameters) -> Variables:
-        return {
-            each.name: each.export(params[each.name], self.layout)[each.name] for each in _HYPERS
-        }
+        variables: Variables = {}
+        for variable in self._hyperparameters:
+            variables |= variable.export(params[variable.name], self.layout)
+        return variables
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
         super().absorb(variables, params)
-        params |= {each.name: each.absorb(variables, self.layout) for each in _HYPERS}
+        for variable in self._hyperparameters:
+            params[variable.name] = variable.absorb(variables, self.layout)

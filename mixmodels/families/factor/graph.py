@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from mixmodels.families.factor.adaptive import AdaptiveFactorFamily
+from mixmodels.families.factor.conditionals import LOADING_DF
 from mixmodels.families.factor.family import NARROW, FactorFamily, covariance
 from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX
 
@@ -43,6 +45,9 @@ def rows(family: FactorFamily, model: Any) -> Any:
         dims=("component", "factor"),
     )
     sds = scale[:, None] * pt.sqrt(variance)[:, None, :]
+    if isinstance(family, AdaptiveFactorFamily):
+        dims = (*COMPONENT_COLUMN, "factor")
+        sds /= pt.sqrt(pm.Gamma("loading_precision", LOADING_DF / 2, LOADING_DF / 2, dims=dims))
     loadings = pm.Normal("loadings", 0.0, sds, dims=(*COMPONENT_COLUMN, "factor"))
     mu = pm.Normal(
         "mu",

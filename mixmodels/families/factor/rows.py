@@ -13,13 +13,14 @@ import numpy as np
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.factor.kernels import draw_factors, draw_within, integrate_factors
 from mixmodels.kernels.normal import bounded_masses
-from mixmodels.kernels.records import Latents, Predictions, Statistics
+from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
+from mixmodels.tables.patterns import missing_mask
 
 _BATCH_VALUES = 400_000
 
 
-class Batch(NamedTuple):
+class FactorBatch(NamedTuple):
     """Some rows' factors, under each component. Their covariance is whitener' whitener."""
 
     span: slice
@@ -39,7 +40,7 @@ class Batch(NamedTuple):
         return (self.whiteners.swapaxes(2, 3) @ self.whiteners)[:, self.patterns]
 
 
-def batches(values: Array, seen: Array, codes: Array, params: Parameters) -> Iterator[Batch]:
+def batches(values: Array, seen: Array, codes: Array, params: Parameters) -> Iterator[FactorBatch]:
     loadings, noise = params["loadings"], params["noise"]
     (n_components, p, q), pulls = loadings.shape, loadings / noise[..., None]
     products = np.concatenate(
@@ -60,7 +61,7 @@ def batches(values: Array, seen: Array, codes: Array, params: Parameters) -> Ite
         scores += params["log_weights"][:, None]
         if codes.shape[1]:
             scores += (params["log_levels"][codes[span]] * (codes[span] >= 0)[..., None]).sum(1).T
-        yield Batch(span, residuals, scores, means, whiteners, patterns)
+        yield FactorBatch(span, residuals, scores, means, whiteners, patterns)
 
 
 def _level_counts(codes: Array, shares: Array, n_levels: int) -> Array:
@@ -143,6 +144,20 @@ def draw_rows(
         if len(shares):
             shares[span] = own.T
     return loglik
+
+
+def split_cells(rows: Rows) -> tuple[Array, Array, Array, Array]:
+    """The first four arguments of `draw_in_limits`. The values are a copy, which it may change."""
+    n_plain = rows.values.shape[1]
+    lower = rows.limits[..., 0]
+    upper = rows.limits[..., 1]
+    is_measured = lower == upper
+    at_row, at_column = np.nonzero(~is_measured & ((lower > -np.inf) | (upper < np.inf)))
+    places = np.array([at_row, rows.order[n_plain + at_column]])
+    values = np.hstack([rows.values, np.where(is_measured, lower, 0.0)])
+    seen = ~missing_mask(rows)
+    seen[places[0], places[1]] = True
+    return values.take(rows.order.argsort(), 1), seen, places, rows.limits[at_row, at_column]
 
 
 def draw_in_limits(

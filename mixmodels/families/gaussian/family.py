@@ -1,90 +1,36 @@
-"""The family of normal components."""
+"""The family of normal components, under the papers' priors."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from mixmodels.arrays import Array, Parameters
-from mixmodels.families.gaussian import censored, chain, conditionals, runs, split_merge
-from mixmodels.families.gaussian import rows as mixed_rows
+from mixmodels.arrays import Parameters
+from mixmodels.families.gaussian import chain, conditionals, split_merge
 from mixmodels.families.gaussian.conditionals import GaussianState
-from mixmodels.kernels.lanes import WIDTH
-from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION
-from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
-from mixmodels.kernels.statistics import labelled_statistics
+from mixmodels.families.gaussian.normal_rows import NormalRows
+from mixmodels.kernels.records import Statistics
 from mixmodels.kernels.trace import Run
-from mixmodels.mixtures.covariance_families import CODES, count_parameters
+from mixmodels.mixtures.capabilities import CompiledSweeps, ConstrainedCovariances, SplitsAndMerges
+from mixmodels.mixtures.covariance_families import count_parameters
 from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
 from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX, Space, Variable
 from mixmodels.mixtures.kernels import centres
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.parts import Block, Objective, Sweep
-from mixmodels.tables.patterns import LONG_RUN, SMALL_TABLE, ungroup
 
 
-def _has_long_runs(rows: Rows) -> bool:
-    """A small table would not repay compiling a second kernel."""
-    return len(rows.values) > max(SMALL_TABLE, LONG_RUN * len(rows.n_missing))
-
-
-class GaussianFamily(InverseWishartFamily):
+class GaussianFamily(
+    InverseWishartFamily, NormalRows, CompiledSweeps, SplitsAndMerges, ConstrainedCovariances
+):
     graph = "mixmodels.families.gaussian.graph:rows"
-    centre, matrix, covariance_codes = "mu", "cov", CODES
-    max_censored_cells = MAX_DIMENSION
+    centre = "mu"
+    matrix = "cov"
     parameters = (
         Variable("mu", COMPONENT_COLUMN, power=1, located=True),
         Variable("cov", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
         SHARED_SCALE,
     )
-
-    def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
-        return {"mu": mu, "cov": cov}
-
-    def expect(self, rows: Rows, params: Parameters) -> Statistics:
-        kernels = runs if _has_long_runs(rows) else mixed_rows
-        return kernels.expected_statistics(rows, GaussianState(**params))
-
-    def draw_rows(
-        self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
-    ) -> Statistics:
-        kernels = runs if _has_long_runs(rows) else mixed_rows
-        return kernels.draw_rows(rows, GaussianState(**params), latents, rng)
-
-    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
-        mu, n_levels = params["mu"], len(params["log_levels"])
-        return labelled_statistics(latents.completed, latents.codes, latents.labels, mu, n_levels)
-
-    def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        mixed_rows.predict_rows(rows, GaussianState(**params), bounds, out)
-
-    def integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
-        values, codes, limits = ungroup(rows)
-        lower, upper = np.isfinite(limits).transpose(2, 0, 1)
-        kinds = censored.MEASURED, censored.ABOVE, censored.BELOW
-        known = [~np.isnan(values), lower, upper]
-        status = np.select(known, kinds, censored.MISSING).astype(np.int8)
-        values = np.select(known, [values, limits[..., 0], limits[..., 1]])
-        order = np.lexsort(status.T)
-        status, found = status[order], Predictions(*map(np.zeros_like, out))
-        # Runs are cut short, since each row's covariances are held until its run ends.
-        is_first = np.diff(status, axis=0, prepend=-1).any(1) | (np.arange(len(order)) % 256 == 0)
-        runs = status, codes[order], np.append(np.flatnonzero(is_first), len(order))
-        stats = censored.expected_statistics(values[order], *runs, GaussianState(**params), found)
-        for target, source in zip(out, found, strict=True):
-            target[order] = source
-        return stats
-
-    def as_normal(self, params: Parameters) -> tuple[Array, Array]:
-        return params["mu"], params["cov"]
-
-    def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
-        latents.completed[:] = params["mu"][latents.labels] + self.noise(
-            params, latents.labels, rng
-        )
-
-    def row_cost(self, exact: bool) -> float:
-        return -(-self.n_components // WIDTH) * WIDTH * (self.layout.size**2 + 60)
 
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator

@@ -18,7 +18,13 @@ from mixmodels.kernels.checks import checked_arithmetic
 from mixmodels.kernels.orthant.probabilities import MAX_DIMENSION
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.trace import Run
-from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
+from mixmodels.mixtures.capabilities import (
+    CompiledSweeps,
+    CostlyDensity,
+    JointlyNormal,
+    NeighbouringModes,
+)
+from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily, normal_noise
 from mixmodels.mixtures.declarations import (
     COMPONENT_COLUMN,
     COMPONENT_MATRIX,
@@ -68,7 +74,9 @@ def _error_scatter(stats: Statistics, params: Parameters, shared_scale: Array) -
 
 
 @dataclass(frozen=True, eq=False)
-class SkewNormalFamily(InverseWishartFamily):
+class SkewNormalFamily(
+    InverseWishartFamily, JointlyNormal, CompiledSweeps, CostlyDensity, NeighbouringModes
+):
     skew_precision: Array
 
     graph = "mixmodels.families.skew_normal.graph:rows"
@@ -84,7 +92,8 @@ class SkewNormalFamily(InverseWishartFamily):
     # The supremum is often at a singular scale, which EM nears ever more slowly.
     default_tol = 1e-7
     most_sweeps_per_draw = 15
-    max_exact_columns, max_cheap_columns = MAX_DIMENSION, 3
+    max_exact_columns = MAX_DIMENSION
+    max_cheap_columns = 3
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
@@ -140,9 +149,11 @@ class SkewNormalFamily(InverseWishartFamily):
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         self.predict_by_sampling(rows, params, _NO_BOUNDS, _NO_PREDICTIONS, latents, rng)
-        return self.statistics(params, latents._replace(codes=rows.codes))
+        return self.statistics(params, latents._replace(codes=rows.codes), rng)
 
-    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+    def statistics(
+        self, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
         return conditionals.skew_statistics(SkewState(**params), latents)
 
     def run_chain(
@@ -162,7 +173,7 @@ class SkewNormalFamily(InverseWishartFamily):
             latents.labels,
         )
         means = params["location"][labels] + params["skew"][labels] * latents.extras
-        latents.completed[:] = means + self.noise(params, labels, rng)
+        latents.completed[:] = means + normal_noise(params["scale"], labels, rng)
 
     def as_normal(self, params: Parameters) -> tuple[Array, Array]:
         eye = np.broadcast_to(np.eye(self.layout.size), params["scale"].shape)

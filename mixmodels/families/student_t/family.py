@@ -16,7 +16,8 @@ from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.lanes import WIDTH
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.kernels.trace import Run
-from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily
+from mixmodels.mixtures.capabilities import CompiledSweeps, IntervalCells, LongSteps, OutlierWeights
+from mixmodels.mixtures.covariances import SHARED_SCALE, InverseWishartFamily, normal_noise
 from mixmodels.mixtures.declarations import (
     COMPONENT_COLUMN,
     COMPONENT_MATRIX,
@@ -55,7 +56,7 @@ def _best_nu(nu: Array, count: Array, excess: Array, use_prior: bool) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class StudentFamily(InverseWishartFamily):
+class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSteps, OutlierWeights):
     fixed_nu: float | None
 
     graph = "mixmodels.families.student_t.graph:rows"
@@ -95,7 +96,9 @@ class StudentFamily(InverseWishartFamily):
     ) -> Statistics:
         return passes.draw_rows(rows, StudentState(**params), latents, rng)
 
-    def statistics(self, params: Parameters, latents: Latents) -> Statistics:
+    def statistics(
+        self, params: Parameters, latents: Latents, rng: np.random.Generator
+    ) -> Statistics:
         return conditionals.t_statistics(StudentState(**params), latents)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
@@ -127,7 +130,7 @@ class StudentFamily(InverseWishartFamily):
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         labels, half = latents.labels, params["nu"][latents.labels] / 2
         latents.extras[:, 0] = rng.gamma(half, 1 / half)
-        noise = self.noise(params, labels, rng) / np.sqrt(latents.extras)
+        noise = normal_noise(params["scale"], labels, rng) / np.sqrt(latents.extras)
         latents.completed[:] = params["mu"][labels] + noise
 
     def row_cost(self, exact: bool) -> float:

@@ -11,14 +11,15 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
-from mixmodels.imputation.coding import is_known
-from mixmodels.imputation.fitting import fit_default
-from mixmodels.imputation.reading import modelled, read_cells
+from mixmodels.errors import DataWarning, FitWarning
+from mixmodels.imputation.cells import modelled, read_cells
+from mixmodels.imputation.fitting import fit_task
+from mixmodels.imputation.imputer import Imputer, fit_of
 from mixmodels.imputation.structure.finding import find_structure
 from mixmodels.imputation.structure.groups import constant_within, number_groups
 from mixmodels.imputation.task import Task
 from mixmodels.inference.dataset import Dataset
+from mixmodels.tables.kinds import is_known
 from mixmodels.tables.table import Table
 
 N_DRAWS = 19  # their range holds another draw nine times in ten
@@ -74,22 +75,31 @@ class Trial:
         return bdtrc(both - 1, gaps.sum(0)[:, None], gaps.mean(0)) < _CHANCE_LINK
 
     @cached_property
+    def _groups(self) -> Array:
+        """Each row's group, which is the row alone if the task has no groups."""
+        frame = self.task.dataset.table.frame
+        position = self.task.wishes.groups
+        return np.arange(len(frame)) if position is None else number_groups(frame.iloc[:, position])
+
+    @cached_property
+    def _is_shared(self) -> Array:
+        """Which columns are constant within groups."""
+        if self.task.wishes.groups is None:
+            return np.zeros(len(self.is_levels), bool)
+        cells = np.where(np.isnan(self.truth[..., None]), [-np.inf, np.inf], self.truth[..., None])
+        return constant_within(cells, self._groups)
+
+    @cached_property
     def folds(self) -> Array:
         """(rows, columns): the fold in which a cell is hidden, or -1. None hides over a fifth of a
         column. What a group's rows share is hidden in all of them at once."""
-        frame, position = self.task.dataset.table.frame, self.task.wishes.groups
-        folds, known = np.full(self.truth.shape, -1, np.int8), ~np.isnan(self.truth)
-        units = [np.arange(len(frame))] * len(known.T)
-        if position is not None:
-            groups = number_groups(frame.iloc[:, position])
-            cells = np.where(known[..., None], self.truth[..., None], [-np.inf, np.inf])
-            for j in np.flatnonzero(constant_within(cells, groups)).tolist():
-                units[j] = groups
-        for j, own in enumerate(known.T):
-            present, places = np.unique(units[j][own], return_inverse=True)
+        folds = np.full(self.truth.shape, -1, np.int8)
+        for j, is_observed in enumerate(~np.isnan(self.truth.T)):
+            units = self._groups if self._is_shared[j] else np.arange(len(folds))
+            present, places = np.unique(units[is_observed], return_inverse=True)
             ranks = self.rng.permutation(len(present))[places]
             fold = ranks * _MOST_FOLDS // max(len(present), _MOST_FOLDS)
-            folds[own, j] = np.where((ranks < _MOST_CELLS) & (len(present) > 1), fold, -1)
+            folds[is_observed, j] = np.where((ranks < _MOST_CELLS) & (len(present) > 1), fold, -1)
         return folds
 
     def _questions(self, fold: int) -> Iterator[tuple[Array, Array]]:
@@ -108,31 +118,44 @@ class Trial:
         task = self.task
         find_structure(task.layout, task.frame, task.wishes, np.random.default_rng(0))
 
+    def _imputer_without(self, fold: int, positions: list[int]) -> Imputer:
+        dataset = self.task.dataset
+        training = Table.of(_without(dataset.table.frame, positions, self.folds == fold))
+        task = self.task._replace(dataset=Dataset.in_memory(training, dataset.layout))
+        return Imputer(fit_task(task, self.rng, m=N_DRAWS))
+
+    def _plain_guesses(self, fold: int) -> list[float]:
+        """Each column's mean or commonest level, among the cells that the imputer saw."""
+        seen = pd.DataFrame(np.where(self.folds == fold, np.nan, self.truth))
+        return [
+            column.mode().min() if is_levels else column.mean()
+            for is_levels, (_, column) in zip(self.is_levels, seen.items(), strict=True)
+        ]
+
     def answers(self, fold: int) -> tuple[list[Answers], int]:
         """By column, and the number of chains, which take turns at the draws."""
-        dataset, rng = self.task.dataset, self.rng
-        frame, positions = (
-            dataset.table.frame,
-            [each.position for each in modelled(self.task.layout)],
+        positions = [column.position for column in modelled(self.task.layout)]
+        rows_by_column, hidden_by_column = zip(*self._questions(fold), strict=True)
+        sizes = [len(rows) for rows in rows_by_column]
+        rows = np.concatenate(rows_by_column)
+        columns = np.arange(len(sizes)).repeat(sizes)
+        # Another row of its group would give away a shared cell that this fold hides.
+        hidden = np.vstack(hidden_by_column) | ((self.folds[rows] == fold) & self._is_shared)
+        asked = _without(self.task.dataset.table.frame.iloc[rows], positions, hidden)
+        with warnings.catch_warnings():  # they would be about cells that we hid
+            warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("ignore", FitWarning)
+            imputer = self._imputer_without(fold, positions)
+            guessed = imputer.impute(asked, progressbar=False)
+            drawn = imputer.impute_multiple(
+                asked, m=N_DRAWS, progressbar=False, random_seed=self.rng
+            )
+        places = np.arange(len(rows)), columns
+        together = Answers(
+            truth=self.truth[rows, columns],
+            plain=np.repeat(self._plain_guesses(fold), sizes),
+            guess=self._values(guessed)[places],
+            draws=np.column_stack([self._values(table)[places] for table in drawn]),
         )
-        training = Table.of(_without(frame, positions, self.folds == fold))
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            task = self.task._replace(dataset=Dataset.in_memory(training, dataset.layout))
-            imputer = fit_default(task, rng, N_DRAWS)
-        by_column, hidden = zip(*self._questions(fold), strict=True)
-        rows, sizes = np.concatenate(by_column), [len(each) for each in by_column]
-        asked = Table.of(_without(frame.iloc[rows], positions, np.vstack(hidden)))
-        places = np.arange(len(rows)), np.arange(len(sizes)).repeat(sizes)
-        guess = self._values(imputer.for_rows(rows).impute(asked))[places]
-        draws = [
-            self._values(each.for_rows(rows).draw_table(asked, 0, int(rng.integers(2**63))))[places]
-            for each in imputer.singles()
-        ]
-        seen = pd.DataFrame(np.where(self.folds == fold, np.nan, self.truth))
-        plain = [
-            own.mode().min() if self.is_levels[j] else own.mean()
-            for j, (_, own) in enumerate(seen.items())
-        ]
-        found = self.truth[rows, places[1]], np.repeat(plain, sizes), guess, np.column_stack(draws)
-        pieces = (np.split(each, np.cumsum(sizes)[:-1]) for each in found)
-        return [Answers(*own) for own in zip(*pieces, strict=True)], len(imputer.ensemble.members)
+        by_column = [Answers(*(part[columns == j] for part in together)) for j in range(len(sizes))]
+        return by_column, len(fit_of(imputer).members)

@@ -1,6 +1,5 @@
 """Scoring the imputer on a table's own cells."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,10 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from mixmodels.arrays import Array, Data, Seed
-from mixmodels.errors import DataError, FitWarning
-from mixmodels.imputation.coding import Levels
+from mixmodels.errors import DataError, FitWarning, warn
+from mixmodels.imputation.cells import modelled, read_cells, scale_of
 from mixmodels.imputation.evaluation.folds import N_DRAWS, Answers, Trial
-from mixmodels.imputation.reading import modelled, read_cells, scale_of
+from mixmodels.imputation.scales import Levels
 from mixmodels.imputation.task import Task, read_task
 from mixmodels.inference.progress import announcing_compilation, progress_bar
 from mixmodels.tables.table import is_partitioned
@@ -24,7 +23,7 @@ def _is_levels(task: Task) -> Array:
     series = task.layout.series(sample)
     cells = read_cells(columns, series, len(sample))
     scales = [scale_of(each, series, cells[:, j], task.wishes) for j, each in enumerate(columns)]
-    return np.array([isinstance(each, Levels) or each.is_flag for each in scales])
+    return np.array([isinstance(each, Levels) or each.is_binary for each in scales])
 
 
 def _scores(answers: Answers, is_levels: bool) -> dict[str, float]:
@@ -143,12 +142,11 @@ def evaluate(
         apart += [column.label] * differ
         shown[name] = _shown(column, tried, is_levels)
     if apart:
-        warnings.warn(
+        warn(
             f"The imputer's chains disagree on the gaps of {apart} (R-hat up to "
             f"{max(r_hats[str(each)] for each in apart):.2f}). The table says little about them, "
             "so draw many imputations and pool, and do not rely on best guesses.",
             FitWarning,
-            stacklevel=2,
         )
     labels = pd.Index([each.label for each in columns], name="column", tupleize_cols=False)
     scores = pd.DataFrame(rows, labels)

@@ -1,18 +1,16 @@
 """Numbers such as -999 that stand for a missing cell. They stay, and inform nothing."""
 
 import re
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
+from mixmodels.errors import warn
 from mixmodels.imputation.chance import needed_evidence
 from mixmodels.tables.detection import as_numbers
-from mixmodels.tables.kinds import Column, Measured
-from mixmodels.tables.kinds.base import Series
+from mixmodels.tables.kinds import Coded, Column, Measured
 from mixmodels.tables.kinds.measured import spans_magnitudes
 from mixmodels.tables.layout import Layout
 
@@ -21,15 +19,6 @@ _MOST_CODES = 4  # at one end of a column
 _NEIGHBOURS = 10  # the values or cells beside a code that show how the tail runs
 _FAR = 5.0  # ranges of the other values, which an unusual number must lie away from them
 _FALSE_ALARM_RATE = 0.02
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Coded(Measured):
-    codes: tuple[float, ...]
-
-    def numbers(self, series: Series) -> Array:
-        numbers = super().numbers(series)
-        return np.where(np.isin(numbers, self.codes), np.nan, numbers)
 
 
 def _is_usual(code: float) -> bool:
@@ -93,13 +82,11 @@ def _checked(column: Column, sample: pd.DataFrame, needed: float) -> Column:
     numbers = as_numbers(sample.iloc[:, column.position])
     if not (codes := tuple(_codes_of(numbers, needed))):
         return column
-    warnings.warn(
+    warn(
         f"Column {column.label!r} repeats {spelled(codes)}, apart from its other values, like a "
         "code for a missing cell. Those cells stay as they are, and inform nothing. To have them "
         f"filled, mark them as missing: replace([{spelled(codes)}], np.nan) in pandas, or --na "
-        "for a file.",
-        DataWarning,
-        stacklevel=5,
+        "for a file."
     )
     rest = numbers[~np.isnan(numbers) & ~np.isin(numbers, codes)]
     scaled = Measured.of(

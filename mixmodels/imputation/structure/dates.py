@@ -11,10 +11,10 @@ from scipy.special import chdtri
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.chance import needed_evidence
-from mixmodels.imputation.coding import is_known
-from mixmodels.imputation.support import Support
+from mixmodels.imputation.supports import NO_GUESSED_LIMITS, find_support
 from mixmodels.tables.detection import decoded
-from mixmodels.tables.kinds import Measured, Rules
+from mixmodels.tables.kinds import Measured, Rules, is_known
+from mixmodels.tables.kinds.support import Support
 
 _CYCLES = {"daily": (1.0, 4), "weekly": (7.0, 3), "yearly": (365.2425, 4)}  # days, and harmonics
 _MOST_BENDS, _MOST_WAVES, _FEWEST_ROWS = 12, 14, 12
@@ -134,5 +134,5 @@ def wave_scale(cells: Array) -> Support:
     """A wave's cells (n, 2) as plain numbers, however often they tie."""
     values = cells[is_known(cells), 0]
     column = Measured.of(values, False, position=-1, label=None)
-    support = Support.of(column, cells[:, 0], cells[:, 1], Rules(), [True, True])
+    support = find_support(column, cells[:, 0], cells[:, 1], Rules(), NO_GUESSED_LIMITS)
     return replace(support, step=0.0, is_heavy=np.zeros_like(support.is_heavy))

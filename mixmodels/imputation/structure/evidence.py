@@ -1,6 +1,5 @@
 """What a derived or skipped cell says of the gaps among its function's inputs."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -9,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
-from mixmodels.imputation.coding import is_known
+from mixmodels.errors import warn
 from mixmodels.imputation.structure.formulas import Formula, empty_cells
-from mixmodels.imputation.support import grid_of
+from mixmodels.imputation.supports import grid_of
 from mixmodels.tables.detection import as_numbers, holds_numbers
+from mixmodels.tables.kinds import is_known
 
 _MOST_DONORS, _NEAREST_SHARE, _STRAY_SHARE, _CLOSE = 100, 0.08, 0.05, 0.05
 _RULED_OUT = -200.0
@@ -32,11 +31,9 @@ def misses_of(formula: Formula, frame: pd.DataFrame, result: Array) -> Array:
 
 
 def _warn(formula: Formula, frame: pd.DataFrame, rows: Array, what: str) -> None:
-    warnings.warn(
+    warn(
         f"Column {formula.label!r} has {rows.sum()} observed cells, the first in row "
-        f"{frame.index[rows.argmax()]!s}, {what}",
-        DataWarning,
-        stacklevel=6,
+        f"{frame.index[rows.argmax()]!s}, {what}"
     )
 
 

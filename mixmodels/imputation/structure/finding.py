@@ -1,6 +1,5 @@
 """Finding a table's structure, and saying what was found."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
-from mixmodels.imputation.coding import Levels, Scale, is_known
-from mixmodels.imputation.reading import (
+from mixmodels.errors import warn
+from mixmodels.imputation.cells import (
     Wishes,
     may_be_share,
     modelled,
@@ -19,7 +17,8 @@ from mixmodels.imputation.reading import (
     scale_of,
     with_shared_limits,
 )
-from mixmodels.imputation.structure.codes import Coded, spelled
+from mixmodels.imputation.scales import Levels, Scale, describe_scale
+from mixmodels.imputation.structure.codes import spelled
 from mixmodels.imputation.structure.dates import Calendar, wave_scale
 from mixmodels.imputation.structure.evidence import Evidence, roots_of
 from mixmodels.imputation.structure.groups import Groups
@@ -28,9 +27,9 @@ from mixmodels.imputation.structure.level_scales import LevelScales, score_suppo
 from mixmodels.imputation.structure.overlap import warn_of_extrapolation
 from mixmodels.imputation.structure.sums import find_sums
 from mixmodels.imputation.structure.thin import thin_columns
-from mixmodels.imputation.structure.whole import Batch, Structure
+from mixmodels.imputation.structure.whole import RowBatch, Structure
 from mixmodels.tables.detection import DATES
-from mixmodels.tables.kinds import Category, Column, Measured, Ordinal
+from mixmodels.tables.kinds import Category, Coded, Column, Measured, Ordinal, is_known
 from mixmodels.tables.layout import Layout
 
 _MOST_TARGET_LEVELS, _SEARCHED_ROWS = 8, 5000
@@ -86,7 +85,7 @@ def _level_scales(
     return level_scales
 
 
-def _evidence(structure: Structure, batch: Batch) -> list[Evidence]:
+def _evidence(structure: Structure, batch: RowBatch) -> list[Evidence]:
     """Functions are run on rows with any observed value in each gap, and judged where none is."""
     known, positions = (
         is_known(batch.cells),
@@ -110,7 +109,7 @@ def _evidence(structure: Structure, batch: Batch) -> list[Evidence]:
 
 def find_structure(
     layout: Layout, frame: pd.DataFrame, wishes: Wishes, rng: np.random.Generator
-) -> tuple[Structure, Batch, list[Scale]]:
+) -> tuple[Structure, RowBatch, list[Scale]]:
     """Also returns the rows of `frame`, and the scales of the model's columns."""
     columns, series, rows = modelled(layout), layout.series(frame), np.arange(len(frame))
     cells, labels = read_cells(columns, series, len(frame)), [column.label for column in columns]
@@ -119,11 +118,9 @@ def find_structure(
     derived = [each.position for each in wishes.formulas if not each.is_rule]
     thin = {j: n for j, n in thin_columns(cells).items() if columns[j].position not in derived}
     for j, count in thin.items():
-        warnings.warn(
+        warn(
             f"Column {labels[j]!r} has only {count} observed values, too few to learn much from. "
-            "Its imputations are very uncertain: draw many, or leave it out.",
-            DataWarning,
-            stacklevel=4,
+            "Its imputations are very uncertain: draw many, or leave it out."
         )
     groups = None if wishes.groups is None else Groups.of(frame, wishes.groups, cells)
     if groups:
@@ -160,7 +157,7 @@ def find_structure(
         calendars=_calendars(layout, frame, scales, structure.scored(cells)),
     )
     batch = structure.deduced(
-        Batch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
+        RowBatch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
     )
     watched = np.setdiff1d(np.intersect1d(free, structure.plain), list(thin)).astype(int)
     warn_of_extrapolation(
@@ -184,7 +181,7 @@ def describe(structure: Structure, deciders: Sequence[tuple[int, int]]) -> dict[
         structure.layout.in_order,
     )
     labels, groups = [column.label for column in columns], structure.groups
-    notes = [(j, scale.description) for j, scale in enumerate(structure.scales)]
+    notes = [(j, describe_scale(scale)) for j, scale in enumerate(structure.scales)]
     notes += [
         (plain[j], f"decided by {labels[plain[by]]!r}")
         for j, by in deciders

@@ -28,7 +28,7 @@ class Formula:
     option: str
     label: Hashable
     position: int
-    function: Callable[[pd.DataFrame], Any]
+    function: Callable[[pd.DataFrame], Any] | None  # a saved imputer has none
     inputs: tuple[int, ...] = ()  # the columns that it reads
     roots: tuple[int, ...] = ()  # and those that they depend on in turn
 
@@ -38,6 +38,7 @@ class Formula:
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         """A rule's booleans, or a derived column's floats or objects."""
+        assert self.function
         name = f"The function for {self.label!r} in {self.option}="
         try:
             with np.errstate(all="ignore"):

@@ -1,30 +1,26 @@
 """Rows that belong to one patient, school or site, and the columns on which they agree."""
 
-import re
-import warnings
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, warn
 from mixmodels.imputation.chance import needed_evidence
-from mixmodels.imputation.coding import is_known
 from mixmodels.tables.detection import factorize
+from mixmodels.tables.identifiers import is_identifier_reason, names_unit
+from mixmodels.tables.kinds import is_known
 from mixmodels.tables.layout import Layout
 
 _FALSE_ALARM_RATE = 0.01  # of taking a column as constant within groups, where it is so by chance
-_UNIT_NAME = re.compile(r"(?i)(subject|patient|participant)([\W_]?(no|nr|num|number))?")
 
 
 def number_groups(column: pd.Series) -> Array:
     """Each row's group. A row with none is a group of its own."""
     codes = factorize(column)[0].astype(np.int64)
-    if (codes < 0).all():
-        raise DataError(f"groups= names {column.name!r}, which has no observed value.")
-    codes[codes < 0] = codes.max() + 1 + np.arange((codes < 0).sum())
+    codes[codes < 0] = codes.max(initial=-1) + 1 + np.arange((codes < 0).sum())
     return codes
 
 
@@ -54,15 +50,44 @@ def constant_within(cells: Array, groups: Array) -> Array:
 @dataclass(frozen=True, eq=False)
 class Groups:
     position: int
+    labels: pd.Index  # of the first groups. The others are rows with no label.
     numbers: Array  # of each of the table's rows
     shared: Array  # the columns that are constant within groups
     common: Array  # (groups, shared, 2)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, position: int, cells: Array) -> Self:
-        numbers = number_groups(frame.iloc[:, position])
+        column = frame.iloc[:, position]
+        labels = pd.Index(factorize(column)[1])
+        if not len(labels):
+            raise DataError(f"groups= names {column.name!r}, which has no observed value.")
+        numbers = number_groups(column)
         shared = np.flatnonzero(constant_within(cells, numbers))
-        return cls(position, numbers, shared, common_limits(cells[:, shared], numbers))
+        return cls(position, labels, numbers, shared, common_limits(cells[:, shared], numbers))
+
+    def in_new_rows(
+        self, frame: pd.DataFrame, cells: Array, names: list[Any]
+    ) -> tuple[Self, Array]:
+        """The groups of other rows, whose modelled columns have these `names`.
+
+        Also returns each one's number among these groups, or -1 if it is new.
+        """
+        column = frame.iloc[:, self.position]
+        labels = pd.Index(factorize(column)[1])
+        numbers = number_groups(column)
+        common = common_limits(cells[:, self.shared], numbers)
+        for group, at in np.argwhere(common[..., 0] > common[..., 1])[:1]:
+            raise DataError(
+                f"Column {names[self.shared[at]]!r} was constant within each group of the fitted "
+                f"table, but varies within group {labels.tolist()[group]!r} of the new rows. Mend "
+                "those rows, or fit the imputer again with them."
+            )
+        number_of = {label: number for number, label in enumerate(self.labels)}
+        fitted = np.full(len(common), -1)
+        fitted[: len(labels)] = [number_of.get(label, -1) for label in labels]
+        inherits = (fitted >= 0)[:, None] & np.isinf(common).all(2)
+        common[inherits] = self.common[fitted][inherits]
+        return replace(self, labels=labels, numbers=numbers, common=common), fitted
 
     @property
     def undecided(self) -> Array:
@@ -78,13 +103,11 @@ class Groups:
 
 def suggest_groups(layout: Layout, sample: pd.DataFrame) -> None:
     for column in layout.in_order:
-        is_identifier = (column.reason or "").startswith("an identifier")
-        if is_identifier or (column in layout.numeric and _UNIT_NAME.fullmatch(str(column.label))):
+        is_unit = column in layout.numeric and names_unit(column.label)
+        if is_unit or is_identifier_reason(column.reason):
             cells = sample.iloc[:, column.position].dropna()
             if len(cells) >= 10 and 1 < cells.nunique() <= 0.8 * len(cells):
-                warnings.warn(
+                warn(
                     f"Column {column.label!r} looks like an identifier, and its values repeat. If "
-                    f"its rows belong together, groups={column.label!r} would use that.",
-                    DataWarning,
-                    stacklevel=4,
+                    f"its rows belong together, groups={column.label!r} would use that."
                 )

@@ -9,7 +9,8 @@ import numpy as np
 
 from mixmodels.arrays import Array
 from mixmodels.imputation.chance import needed_evidence
-from mixmodels.imputation.coding import Levels, is_known
+from mixmodels.imputation.scales import Levels
+from mixmodels.tables.kinds import is_known
 
 _FALSE_ALARM_RATE = 0.01
 # Columns that are merely opposed seldom meet, so a block with no common name must be very clear.
@@ -35,7 +36,7 @@ def _shares(allowed: Array) -> tuple[Array, float]:
     return shares, float(sure @ np.log(shares) + np.log(others @ shares).sum())
 
 
-class Block(NamedTuple):
+class IndicatorBlock(NamedTuple):
     columns: Array
     counts: Array  # of the rows whose level is known. One more than `columns` if one was dropped.
     corrections: Array
@@ -151,7 +152,9 @@ class _BlockSearch:
         return family if self._block_evidence(family) > needed else []
 
 
-def find_blocks(binary: Sequence[int], labels: Sequence[Hashable], cells: Array) -> list[Block]:
+def find_blocks(
+    binary: Sequence[int], labels: Sequence[Hashable], cells: Array
+) -> list[IndicatorBlock]:
     """Among the `binary` columns, starting from the commonest."""
     if len(binary) < 2:
         return []
@@ -162,6 +165,6 @@ def find_blocks(binary: Sequence[int], labels: Sequence[Hashable], cells: Array)
         if seed not in waiting or search.meets[seed, waiting].all():
             continue
         if members := search.block_around(seed, waiting):
-            blocks.append(Block.of(np.array(binary)[members], cells))
+            blocks.append(IndicatorBlock.of(np.array(binary)[members], cells))
             waiting = [j for j in waiting if j not in members]
     return blocks

@@ -8,7 +8,6 @@ transformation to a *score* that is about standard normal. The model sees only t
 `scale_search` finds such columns.
 """
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -20,14 +19,16 @@ from scipy import stats
 from scipy.special import ndtri
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
-from mixmodels.imputation.coding import Levels, Scale, is_known
-from mixmodels.imputation.reading import Wishes, support_of
+from mixmodels.errors import warn
+from mixmodels.imputation.cells import Wishes, support_of
+from mixmodels.imputation.knots import Style, fit_transformation
+from mixmodels.imputation.scales import Levels, Scale
 from mixmodels.imputation.structure.thin import ENOUGH_VALUES
-from mixmodels.imputation.support import Support, without_outliers
-from mixmodels.imputation.warps import LOGARITHMIC, SCORES, Warp
-from mixmodels.tables.kinds import Measured, Rules
+from mixmodels.imputation.supports import NO_GUESSED_LIMITS, find_support
+from mixmodels.tables.kinds import Measured, Rules, is_known
 from mixmodels.tables.kinds.measured import spans_magnitudes
+from mixmodels.tables.kinds.support import Support, without_outliers
+from mixmodels.tables.kinds.transformations import Transformation
 
 # When a number must tell its level, scores get heavy tails, lest one outlier rule its level out.
 _DEGREES_OF_FREEDOM = 4
@@ -39,7 +40,7 @@ def score_support() -> Support:
     """The support of a column of scores: evenly spaced quantiles of the standard normal."""
     quantiles = ndtri((np.arange(1000) + 0.5) / 1000)
     column = Measured(position=-1, label=None)
-    return Support.of(column, quantiles, quantiles, Rules(), [True, True])
+    return find_support(column, quantiles, quantiles, Rules(), NO_GUESSED_LIMITS)
 
 
 def _level_support(pooled: Measured, cells: Array, wishes: Wishes) -> Support:
@@ -48,7 +49,7 @@ def _level_support(pooled: Measured, cells: Array, wishes: Wishes) -> Support:
     if np.ptp(known) == 0:
         value = known[0]
         constant = Measured(position=0, label=pooled.label, center=value, bounds=(value, value))
-        return Support.of(constant, known, known, Rules(), [True, True])
+        return find_support(constant, known, known, Rules(), NO_GUESSED_LIMITS)
     # A censored cell counts by its limit, as it does in a whole column.
     numbers = np.where(np.isfinite(cells[:, 0]), cells[:, 0], cells[:, 1])
     numbers = numbers[np.isfinite(numbers)]
@@ -68,19 +69,18 @@ def _stated_bounds(pooled: Measured, wishes: Wishes) -> tuple[float, float] | No
     return (-np.inf if lower is None else lower, np.inf if upper is None else upper)
 
 
-def _is_constant(warp: Warp) -> bool:
-    return len(warp.support.values) == 1
+def _is_constant(transformation: Transformation) -> bool:
+    return len(transformation.support.values) == 1
 
 
-def _log_density(warp: Warp, numbers: Array) -> Array:
-    """The density of one level's numbers: that of their scores, times the slope of the `warp`."""
-    if _is_constant(warp):
-        return np.where(numbers == warp.support.values[0], _DECISIVE, -_DECISIVE)
-    is_inside = (numbers >= warp.numbers[0]) & (numbers < warp.numbers[-1])
-    inside = numbers[is_inside]
-    piece = warp.numbers.searchsorted(inside, "right") - 1
-    log_slopes = np.log(np.diff(warp.latents)[piece]) - np.log(np.diff(warp.numbers)[piece])
-    scores = np.interp(inside, warp.numbers, warp.latents)
+def _log_density(transformation: Transformation, numbers: Array) -> Array:
+    """The density of one level's numbers: that of their scores, times the slope of the
+    `transformation`."""
+    if _is_constant(transformation):
+        return np.where(numbers == transformation.support.values[0], _DECISIVE, -_DECISIVE)
+    is_inside = (numbers >= transformation.numbers[0]) & (numbers < transformation.numbers[-1])
+    scores = transformation.latents_of(numbers[is_inside])
+    log_slopes = transformation.log_slopes(scores)
     log_density = np.full(len(numbers), -_DECISIVE)
     log_density[is_inside] = stats.t.logpdf(scores, _DEGREES_OF_FREEDOM) + log_slopes
     return log_density
@@ -93,7 +93,9 @@ class LevelScales:
     column: int
     category: int
     levels: Array  # (levels,) what the category's cells hold, in order: codes, or a few numbers
-    warps: Sequence[Warp]  # a level with no observed value has one for the whole column
+    transformations: Sequence[
+        Transformation
+    ]  # a level with no observed value has one for the whole column
     n_observed: Array  # (levels,)
 
     @classmethod
@@ -107,18 +109,22 @@ class LevelScales:
             levels = np.arange(len(of_category.counts), dtype=float)
         else:
             levels = of_category.values
-        warps = []
+        transformations = []
         n_observed = []
         for level in levels:
             level_cells = cells[(cells[:, category] == level).all(1), column]
             n_observed.append(is_known(level_cells).sum())
             if not n_observed[-1]:
-                warps.append(Warp.of(pooled, SCORES))
+                transformations.append(fit_transformation(pooled, Style.SCORES))
                 continue
             support = _level_support(pooled.column, level_cells, wishes)
             # Normal scores give a point mass its true share. A smooth curve keeps relations exact.
-            warps.append(Warp.of(support, SCORES if support.is_heavy.any() else LOGARITHMIC))
-        return cls(column, category, levels, warps, np.array(n_observed))
+            transformations.append(
+                fit_transformation(
+                    support, Style.SCORES if support.is_heavy.any() else Style.SMOOTH
+                )
+            )
+        return cls(column, category, levels, transformations, np.array(n_observed))
 
     def _level_of(self, category_values: Array) -> Array:
         """The index of the nearest level. New rows may hold a number that is none of them."""
@@ -130,12 +136,12 @@ class LevelScales:
         level_of_row = self._level_of(cells[:, self.category, 0])
         level_of_row[~is_known(cells[:, self.category])] = -1
         for level in np.unique(level_of_row[level_of_row >= 0]):
-            warp = self.warps[level]
-            if _is_constant(warp):  # its cells say nothing beyond their level
+            transformation = self.transformations[level]
+            if _is_constant(transformation):  # its cells say nothing beyond their level
                 continue
             rows = level_of_row == level
-            limits = without_outliers(warp.support.column, *cells[rows, self.column].T)
-            scores[rows] = warp.encode(np.column_stack(limits))[:, 0]
+            limits = without_outliers(transformation.support.column, *cells[rows, self.column].T)
+            scores[rows] = transformation.encode(np.column_stack(limits))
         return scores
 
     def decode(self, values: Array, cells: Array) -> Array:
@@ -144,7 +150,7 @@ class LevelScales:
         numbers = np.empty(level_of_draw.shape)
         for level in np.unique(level_of_draw):
             at_level = level_of_draw == level
-            numbers[at_level] = self.warps[level].decode(values[at_level, self.column, None])
+            numbers[at_level] = self.transformations[level].decode(values[at_level, self.column])
         # This gives observed cells back, and keeps censored ones past their limits.
         return numbers.clip(cells[:, self.column, :1], cells[:, self.column, 1:])
 
@@ -153,18 +159,18 @@ class LevelScales:
         level_of_row = self._level_of(cells[:, self.category, 0])
         guesses = np.empty(len(cells))
         for level in np.unique(level_of_row):
-            warp = self.warps[level]
+            transformation = self.transformations[level]
             rows = level_of_row == level
-            grid = np.linspace(warp.ends[0], warp.ends[1], len(warp.curve))
-            guesses[rows] = warp.support.guess(np.interp(scores[rows], grid, warp.curve).mean(1))
+            means = transformation.curve.at(scores[rows]).mean(1)
+            guesses[rows] = transformation.support.guess(means)
         return guesses.clip(*cells[:, self.column].T)
 
     def log_densities(self, cells: Array) -> Array:
         """(n, levels): how well each level suits a row's number, or zeros if it has none."""
         rows = is_known(cells[:, self.column])
         log_densities = np.zeros((len(cells), len(self.levels)))
-        for level, warp in enumerate(self.warps):
-            log_densities[rows, level] = _log_density(warp, cells[rows, self.column, 0])
+        for level, transformation in enumerate(self.transformations):
+            log_densities[rows, level] = _log_density(transformation, cells[rows, self.column, 0])
         return log_densities
 
     @property
@@ -178,12 +184,10 @@ class LevelScales:
         thin = [level for level in self.thin_levels if self.levels[level] in in_gaps]
         if not thin:
             return
-        label = self.warps[0].support.column.label
+        label = self.transformations[0].support.column.label
         others = f" and {len(thin) - 1} more" if len(thin) > 1 else ""
-        warnings.warn(
+        warn(
             f"Column {label!r} has a scale of its own at each level of {category!r}, but fewer "
             f"than {ENOUGH_VALUES} observed values at {names[thin[0]]!r}{others}. Its imputations "
-            "there are very uncertain: check them, or drop those rows.",
-            DataWarning,
-            stacklevel=2,
+            "there are very uncertain: check them, or drop those rows."
         )

@@ -1,16 +1,14 @@
 """Gaps that lie where their column is never observed, so that any fill is an extrapolation."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataWarning
+from mixmodels.errors import warn
 from mixmodels.imputation.chance import needed_evidence
-from mixmodels.imputation.coding import is_known
-from mixmodels.tables.kinds import Column, Measured
+from mixmodels.tables.kinds import Column, Measured, is_known
 
 _FEWEST_ROWS, _SHARE_OF_GAPS, _FALSE_ALARMS, _MOST_NAMED = 10, 0.25, 1e-4, 3
 _FAR = 0.5  # in standard deviations of the rows that show the column
@@ -91,12 +89,10 @@ def warn_of_extrapolation(
         for j, (count, where) in sorted(widest.items())
     ]
     if places:
-        warnings.warn(
+        warn(
             f"Column {_listed(places, ', and ')}. Those fills are extrapolated, and pooled "
             "intervals may miss the truth. If such cells should stay empty, say so with applies=. "
-            "Otherwise mm.sensitivity shows how much a result leans on them.",
-            DataWarning,
-            stacklevel=5,
+            "Otherwise mm.sensitivity shows how much a result leans on them."
         )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Levels, Scale
+from mixmodels.imputation.scales import Levels, Scale
 
 
 def _line_of(scale: Scale) -> tuple[float, ...]:
@@ -18,7 +18,7 @@ def _line_of(scale: Scale) -> tuple[float, ...]:
     )
     sd = np.sqrt(np.cov(scale.values, fweights=scale.counts, ddof=0)) or scale.column.scale
     decimals, step = scale.decimals if scale.step else -1, scale.step
-    steps = step, step if scale.is_flag else whole
+    steps = step, step if scale.is_binary else whole
     return *ends, *scale.column.bounds, scale.values[0], *steps, decimals, float(sd)
 
 

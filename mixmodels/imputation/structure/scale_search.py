@@ -30,6 +30,7 @@ _SPREAD = (0.1, 0.9)  # the quantiles of a level's distinct values between which
 # relations to other columns simple.
 _NARROW = 10.0
 _GAP_WEIGHT = 2.0  # an empty range counts double, since any fill inside it is plainly wrong
+_FEW_CLUSTERS = 4  # so few levels that merely lie apart are clusters, which a mixture is made for
 _NARROW_IN_LOGS = 2.0  # skewed amounts differ widely in spread even where their logs are alike
 _NARROW_SHARE = 0.2  # of the cells, that narrow levels must hold
 _CLOSE_RELATION = 0.85  # a rank correlation with another column, which is worth keeping whole
@@ -66,14 +67,21 @@ class LevelSummary(NamedTuple):
         )
 
 
-def _narrowness(low: Array, high: Array) -> Array:
-    """For each level, the widest spread or empty range among all levels, over its own spread."""
+def _narrowness(low: Array, high: Array, spares_clusters: bool) -> Array:
+    """For each level, the widest spread or empty range among all levels, over its own spread.
+
+    If it `spares_clusters`, the empty ranges between a few levels count only when they are vast.
+    """
     spreads = high - low
     order = np.argsort(low)
     gaps = low[order][1:] - np.maximum.accumulate(high[order])[:-1]
-    widest = max(spreads.max(), _GAP_WEIGHT * gaps.max())
     # A constant level is a point mass and has no scale, so it is not narrow.
-    return widest / np.where(spreads > 0, spreads, np.inf)
+    divisors = np.where(spreads > 0, spreads, np.inf)
+    by_spreads = spreads.max() / divisors
+    by_gaps = _GAP_WEIGHT * gaps.max() / divisors
+    if spares_clusters and len(low) <= _FEW_CLUSTERS and by_gaps.max() < _VERY_NARROW:
+        return by_spreads
+    return np.maximum(by_spreads, by_gaps)
 
 
 def _are_bands(levels: LevelSummary) -> bool:
@@ -104,10 +112,11 @@ def _narrow_levels(numbers: Array, codes: Array, n_candidates: int) -> tuple[Arr
     levels = LevelSummary.of(numbers, codes)
     if len(levels.code) < 2 or levels.n_cells.sum() < len(numbers) / 2 or _are_bands(levels):
         return np.ones(1), np.ones(1)
-    narrowness = _narrowness(levels.low, levels.high)
+    narrowness = _narrowness(levels.low, levels.high, spares_clusters=True)
     is_narrow = narrowness >= _NARROW
     if numbers.min() > 0:
-        is_narrow &= _narrowness(np.log(levels.low), np.log(levels.high)) >= _NARROW_IN_LOGS
+        in_logs = _narrowness(np.log(levels.low), np.log(levels.high), spares_clusters=False)
+        is_narrow &= in_logs >= _NARROW_IN_LOGS
     # Any cell might have set the start of a spread.
     needed = needed_evidence(n_candidates * len(numbers), _FALSE_ALARM_RATE)
     for at in np.flatnonzero(is_narrow).tolist():

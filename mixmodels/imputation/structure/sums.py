@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Scale, is_known
-from mixmodels.imputation.codings import regress
+from mixmodels.imputation.regressions import regress
+from mixmodels.imputation.scales import Scale
 from mixmodels.imputation.structure.projection import Grid
-from mixmodels.imputation.support import Support, grid_of
+from mixmodels.imputation.supports import grid_of
+from mixmodels.tables.kinds import is_known
+from mixmodels.tables.kinds.support import Support
 
 _SEARCHED_ROWS, _MOST_TERMS, _SPARE_ROWS = 2000, 80, 8
 _TIGHT, _NEEDED = 0.25, 12.0  # a column's unexplained share of variance, and a term's t squared

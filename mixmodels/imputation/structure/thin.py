@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Scale, is_known
-from mixmodels.imputation.support import Support
+from mixmodels.imputation.scales import Scale
+from mixmodels.tables.kinds import is_known
+from mixmodels.tables.kinds.support import Support
 
 ENOUGH_VALUES = 10
 
@@ -40,7 +41,7 @@ class Widening(NamedTuple):
         where: tuple[int, float] | None = None,
     ) -> Self | None:
         """None for a column that has no spread to widen."""
-        if not isinstance(scale, Support) or scale.is_flag or len(scale.values) < 2:
+        if not isinstance(scale, Support) or scale.is_binary or len(scale.values) < 2:
             return None
         n_values = scale.counts.sum()
         stretch = np.sqrt((n_values - 1) / rng.chisquare(n_values - 1))

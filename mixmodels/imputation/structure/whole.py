@@ -1,7 +1,7 @@
 """All of a table's structure: from its rows to the cells that the model sees, and back."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -9,26 +9,28 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Scale, is_known
-from mixmodels.imputation.reading import decoder, modelled, read_cells
+from mixmodels.imputation.cells import decoder, modelled, read_cells
+from mixmodels.imputation.scales import Scale
 from mixmodels.imputation.structure.dates import Calendar
 from mixmodels.imputation.structure.evidence import Evidence, misses_of
 from mixmodels.imputation.structure.formulas import Formula, apply_formulas
 from mixmodels.imputation.structure.groups import Groups
-from mixmodels.imputation.structure.indicators import Block
+from mixmodels.imputation.structure.indicators import IndicatorBlock
 from mixmodels.imputation.structure.level_scales import LevelScales
 from mixmodels.imputation.structure.projection import Constraints, Grid, project, project_on_grid
 from mixmodels.imputation.structure.sums import Sum
 from mixmodels.imputation.structure.thin import Widening
-from mixmodels.imputation.support import Support
 from mixmodels.results.predictor import find_fills
-from mixmodels.tables.layout import Layout, Places
+from mixmodels.tables.kinds import is_known
+from mixmodels.tables.kinds.support import Support
+from mixmodels.tables.labels import plain_labels
+from mixmodels.tables.layout import Layout
 from mixmodels.tables.table import Table
 
 _NEWTON_STEPS = 6
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     """Some rows of a frame."""
 
     frame: pd.DataFrame
@@ -37,8 +39,13 @@ class Batch(NamedTuple):
     seen: Array  # (n, the model's columns, 2)
     groups: Array  # each row's, or all zero
 
-    def take(self, some: Any) -> "Batch":
-        return Batch(self.frame, *(array[some] for array in self[1:]))
+    def take(self, some: Any) -> "RowBatch":
+        return RowBatch(self.frame, *(array[some] for array in self[1:]))
+
+
+class ModelColumn(NamedTuple):
+    label: Hashable
+    levels: pd.Index | None  # if its cells are codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +58,7 @@ class Structure:
     layout: Layout
     scales: Sequence[Scale]  # of the table's modelled columns
     sums: Sequence[Sum] = ()
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[IndicatorBlock] = ()
     calendars: Sequence[Calendar] = ()
     groups: Groups | None = None
     formulas: Sequence[Formula] = ()
@@ -70,32 +77,48 @@ class Structure:
         members = [j for block in self.blocks for j in block.columns]
         return np.setdiff1d(np.arange(len(self.scales)), members)
 
-    def _dates(self, calendar: Calendar, frame: pd.DataFrame) -> pd.Series:
-        places = [j for j, label in enumerate(frame.columns) if label == calendar.label]
-        if not places:
-            return pd.Series(np.nan, frame.index)
-        return frame.iloc[:, calendar.position if calendar.position in places else places[0]]
+    @cached_property
+    def model_columns(self) -> list[ModelColumn]:
+        """What a user would call each of the model's columns."""
+        columns = modelled(self.layout)
+        scored = {scales.column for scales in self.level_scales}
+        named = []
+        for j in self.plain:
+            label = f"{columns[j].label} (score)" if j in scored else columns[j].label
+            named.append(ModelColumn(label, getattr(columns[j], "levels", None)))
+        for block in self.blocks:
+            members = [columns[j].label for j in block.columns]
+            levels = pd.Index(plain_labels([*members, "none"])[: len(block.counts)])
+            named.append(ModelColumn(f"{members[0]} to {members[-1]}", levels))
+        for calendar in self.calendars:
+            for number in range(len(calendar.waves)):
+                named.append(ModelColumn(f"{calendar.label} (wave {number + 1})", None))
+        return named
 
-    def read(
-        self, frame: pd.DataFrame, places: Places | None, rows: Array, numbers: Array
-    ) -> Batch:
-        """Some `rows` of a frame, whose `numbers` in the whole table give their groups."""
-        cells = read_cells(modelled(self.layout), self.layout.series(frame, places), len(frame))[
-            rows
-        ]
-        groups = self.groups.numbers[numbers] if self.groups else np.zeros(len(rows), int)
+    def with_formulas(self, formulas: Sequence[Formula]) -> "Structure":
+        """With these in the places of its own, one for one."""
+        replaced = dict(zip(self.formulas, formulas, strict=True))
+        evidence = [replace(item, formula=replaced[item.formula]) for item in self.evidence]
+        return replace(self, formulas=formulas, evidence=evidence)
+
+    def read(self, frame: pd.DataFrame, rows: Array, first: int = 0) -> RowBatch:
+        """Some `rows` of a frame, which starts at row `first` of the table that has the groups."""
+        cells = read_cells(modelled(self.layout), self.layout.series(frame), len(frame))[rows]
+        groups = np.zeros(len(rows), int)
         if self.groups:
+            groups = self.groups.numbers[first + rows]
             cells[:, self.groups.shared] = self.groups.common[groups]
-        return self.deduced(Batch(frame, rows, cells, cells, groups))
+        return self.deduced(RowBatch(frame, rows, cells, cells, groups))
 
-    def deduced(self, batch: Batch) -> Batch:
+    def deduced(self, batch: RowBatch) -> RowBatch:
         """With what the sums decide, and with `seen` made from the cells."""
         cells = batch.cells
         while any(each.solve(cells, self.grid) for each in self.sums):
             pass
         others = [block.encode(cells) for block in self.blocks]
         others += [
-            own.encode(self._dates(own, batch.frame).iloc[batch.rows]) for own in self.calendars
+            calendar.encode(batch.frame.iloc[batch.rows, calendar.position])
+            for calendar in self.calendars
         ]
         scored = self.scored(cells)
         return batch._replace(
@@ -109,7 +132,7 @@ class Structure:
             scored[:, scales.column] = scales.encode(cells)
         return scored
 
-    def values_of(self, seen: Array, batch: Batch) -> Array:
+    def values_of(self, seen: Array, batch: RowBatch) -> Array:
         """From the model's values (n, draws, its columns) to the table's."""
         if not self.blocks and not self.level_scales:
             return seen[..., : len(self.scales)]
@@ -127,11 +150,11 @@ class Structure:
         for scales in self.level_scales:
             for level in scales.thin_levels[scales.n_observed[scales.thin_levels] > 0]:
                 where = (scales.category, scales.levels[level])
-                support = scales.warps[level].support
+                support = scales.transformations[level].support
                 widenings.append(Widening.drawn(scales.column, support, rng, where))
         return [widening for widening in widenings if widening]
 
-    def results(self, values: Array, batch: Batch) -> dict[Formula, tuple[Array, Array]]:
+    def results(self, values: Array, batch: RowBatch) -> dict[Formula, tuple[Array, Array]]:
         """Each function's result and its misses (n, draws), on rows filled with `values`."""
         frame = batch.frame.iloc[batch.rows.repeat(values.shape[1])]
         flat = values.reshape(-1, values.shape[2])
@@ -149,21 +172,21 @@ class Structure:
             for formula, result in zip(self.formulas, results, strict=True)
         }
 
-    def _misses_at(self, formula: Formula, batch: Batch, values: Array, rows: Array) -> Array:
+    def _misses_at(self, formula: Formula, batch: RowBatch, values: Array, rows: Array) -> Array:
         return self.results(values, batch.take(rows))[formula][1]
 
-    def _informed(self, batch: Batch) -> Array:
+    def _informed(self, batch: RowBatch) -> Array:
         """The rows in which a function's cell says something of a gap."""
         frame = batch.frame.iloc[batch.rows] if self.evidence else None
         found = [each.concerns(frame, batch.cells) for each in self.evidence]
         return np.any([np.zeros(len(batch.rows), bool), *found], axis=0)
 
-    def concerns(self, batch: Batch) -> Array:
+    def concerns(self, batch: RowBatch) -> Array:
         """The rows whose completions must be weighted."""
         found = [block.concerns(batch.cells) for block in self.blocks]
         return np.flatnonzero(np.any([self._informed(batch), *found], axis=0))
 
-    def log_weights(self, seen: Array, batch: Batch) -> Array:
+    def log_weights(self, seen: Array, batch: RowBatch) -> Array:
         logs = np.zeros(seen.shape[:2])
         for at, block in enumerate(self.blocks, len(self.plain)):
             logs += block.log_weights(seen[..., at], batch.cells)
@@ -171,7 +194,7 @@ class Structure:
         return logs + sum(each.log_weights(*results[each.formula]) for each in self.evidence)
 
     def _linearised(
-        self, values: Array, batch: Batch, smooth: Sequence[Evidence]
+        self, values: Array, batch: RowBatch, smooth: Sequence[Evidence]
     ) -> tuple[Array, Array]:
         """The derived columns' slopes (n, k, columns) and misses (n, k), by finite differences."""
         roots = [
@@ -191,7 +214,7 @@ class Structure:
         return slopes, misses[..., 0]
 
     def _constrained(
-        self, values: Array, batch: Batch, grid: Grid, smooth: Sequence[Evidence]
+        self, values: Array, batch: RowBatch, grid: Grid, smooth: Sequence[Evidence]
     ) -> Array:
         """Obey the sums, and reproduce the `smooth` derived cells by Newton's method."""
         columns = np.unique(
@@ -229,7 +252,7 @@ class Structure:
         )
         return values
 
-    def mended(self, values: Array, batch: Batch, is_guess: bool) -> Array:
+    def mended(self, values: Array, batch: RowBatch, is_guess: bool) -> Array:
         """The table's `values` (n, columns), moved so that every identity and rule holds."""
         if not self.sums and not self.evidence:
             return values

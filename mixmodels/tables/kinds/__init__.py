@@ -1,28 +1,36 @@
 """The kinds of column. Each goes both ways: values to a model's cells, and draws to values."""
 
-from mixmodels.tables.kinds.base import Category, Cells, Column, Constant, Numeric, Rules
+from mixmodels.tables.kinds.base import Category, Cells, Column, Constant, Numeric, Rules, is_known
+from mixmodels.tables.kinds.boxed import Boxed
 from mixmodels.tables.kinds.censored import Censored, Limit
+from mixmodels.tables.kinds.grouping import Grouping
 from mixmodels.tables.kinds.levels import Discrete, Nominal, Ordinal
-from mixmodels.tables.kinds.measured import Measured
+from mixmodels.tables.kinds.measured import Coded, Measured
+from mixmodels.tables.kinds.transformed import Transformed
 
 __all__ = [
     "KINDS",
+    "Boxed",
     "Category",
     "Cells",
     "Censored",
+    "Coded",
     "Column",
     "Constant",
     "Discrete",
+    "Grouping",
     "Limit",
     "Measured",
     "Nominal",
     "Numeric",
     "Ordinal",
     "Rules",
+    "Transformed",
+    "is_known",
 ]
 
 # By the names that saved fits use.
 KINDS = {
     kind.__name__: kind
     for kind in (Column, Constant, Category, Measured, Censored, Limit, Ordinal, Nominal)
-}
+} | {kind.__name__: kind for kind in (Coded, Transformed, Boxed, Grouping)}

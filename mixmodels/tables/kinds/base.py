@@ -1,6 +1,5 @@
 """What every kind of column provides, and the kinds that take no part in a component's normal."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,10 +9,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, warn
 from mixmodels.tables.detection import decoded, factorize
 
 UNBOUNDED = (-np.inf, np.inf)
+CURVE_POINTS = 2048
 # Some rows' columns, by their positions in the fitted table. New rows may lack any.
 Series = Mapping[int, pd.Series]
 
@@ -24,10 +24,31 @@ class Cells(NamedTuple):
     values: Array  # (n, p) standardised, and NaN where not measured
     codes: Array  # (n, c) int32, an index among all columns' levels, or -1 where missing
     limits: Array  # (n, p, 2) on the cells that are not measured, or (n, 0, 2) if none has any
+    groups: Array  # (n, 1) int32, each row's group or -1, or (n, 0) if the model has no groups
 
     @classmethod
     def plain(cls, values: Array, codes: Array) -> "Cells":
-        return cls(values, codes, np.zeros((len(values), 0, 2)))
+        """Rows with no intervals and no groups."""
+        n_rows = len(values)
+        return cls(values, codes, np.zeros((n_rows, 0, 2)), np.zeros((n_rows, 0), np.int32))
+
+    @classmethod
+    def within(cls, limits: Array, groups: Array | None = None) -> "Cells":
+        """From `limits` (n, p, 2) that are equal for a measured cell, and any `groups` (n,)."""
+        lower = limits[..., 0]
+        values = np.where(lower == limits[..., 1], lower, np.nan)
+        cells = cls.plain(values, np.zeros((len(limits), 0), np.int32))._replace(limits=limits)
+        if groups is None:
+            return cells
+        return cells._replace(groups=groups.astype(np.int32)[:, None])
+
+    @property
+    def all_limits(self) -> Array:
+        """(n, p, 2): the inverse of `within`."""
+        measured = self.values[..., None]
+        return np.where(
+            np.isnan(measured), self.limits if self.limits.size else UNBOUNDED, measured
+        )
 
     def take(self, rows: Any) -> "Cells":
         return Cells(*(array[rows] for array in self))
@@ -54,6 +75,23 @@ class Cells(NamedTuple):
             shares = np.random.default_rng(0).uniform(ndtr(lower), ndtr(upper))
             values[inside] = np.clip(np.clip(ndtri(shares), -8, 8), lower, upper)
         return Cells.plain(values, self.codes)
+
+
+class Curve(NamedTuple):
+    """A function of a latent, by its heights at `CURVE_POINTS` even steps between two ends."""
+
+    ends: Array  # (2,)
+    heights: Array
+
+    def at(self, latents: Array) -> Array:
+        return np.interp(
+            latents, np.linspace(self.ends[0], self.ends[1], len(self.heights)), self.heights
+        )
+
+
+def is_known(limits: Array) -> Array:
+    """For limits (..., 2): whether they fix the value."""
+    return limits[..., 0] == limits[..., 1]
 
 
 class Rules(NamedTuple):
@@ -141,8 +179,12 @@ class Numeric(Column):
     truncation: tuple[float, float] = UNBOUNDED  # standardised: where draws fall before rounding
 
     is_read = is_filled = True
-    has_intervals: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether a cell may be known only to lie within limits."""
+        return False
 
     @property
     def names(self) -> list[Hashable]:
@@ -167,6 +209,20 @@ class Numeric(Column):
     def standardise(self, numbers: Array) -> Array:
         return (numbers - self.center) / self.scale
 
+    def log_slopes(self, cells: Cells) -> Array:
+        """(n,): what turns the log density of its measured cells into the data's units."""
+        return -np.log(self.scale) * ~np.isnan(cells.values[:, self.at])
+
+    @property
+    def curve(self) -> Curve:
+        """The function of its latent whose mean is a best guess."""
+        ends = np.array([-1.0, 1.0])
+        return Curve(ends, np.linspace(-1.0, 1.0, CURVE_POINTS))  # it goes on straight past these
+
+    def latent_of_mean(self, means: Array) -> Array:
+        """Some latents that give these means of the `curve`."""
+        return means
+
     def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
         """With `stated` bounds, and those that `rules` find in the fitted table."""
         if stated:
@@ -179,10 +235,8 @@ def level_indices(column: pd.Series, levels: pd.Index, label: Hashable) -> Array
     found, distinct = factorize(column)
     known = {level: index for index, level in enumerate(levels)}
     if unseen := [level for level in distinct if level not in known]:
-        warnings.warn(
+        warn(
             f"Column {label!r} holds levels that the fit has not seen, such as {unseen[0]!r}. "
-            "They stay as they are, and inform nothing.",
-            DataWarning,
-            stacklevel=2,
+            "They stay as they are, and inform nothing."
         )
     return np.array([*(known.get(level, -1) for level in distinct), -1])[found]

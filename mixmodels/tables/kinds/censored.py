@@ -28,8 +28,11 @@ class Censored(Measured):
     limits_at: tuple[int | None, int | None] = (None, None)  # columns that hold them instead
     grouping: str | None = None  # if cells of text hold them: the marks between thousands
 
-    has_intervals = True
     description = "censored number"
+
+    @property
+    def has_intervals(self) -> bool:
+        return True
 
     def _limit(self, series: Series, side: int) -> Array:
         n_rows, at = len(series[self.position]), self.limits_at[side]

@@ -27,8 +27,12 @@ class Discrete(Numeric):
     levels: pd.Index
     cuts: tuple[float, ...]
 
-    has_intervals = is_discrete = True
+    is_discrete = True
     description = "category"
+
+    @property
+    def has_intervals(self) -> bool:
+        return True
 
     @property
     def intervals(self) -> Array:
@@ -44,9 +48,8 @@ class Discrete(Numeric):
         raise NotImplementedError
 
     def is_missing(self, cells: Cells) -> Array:
-        values, _, limits = cells
-        free = np.isinf(limits[:, self.at]).all(1) if limits.size else True
-        return np.isnan(values[:, self.at]) & free
+        is_free = np.isinf(cells.limits[:, self.at]).all(1) if cells.limits.size else True
+        return np.isnan(cells.values[:, self.at]) & is_free
 
     def latents_of(self, index: Array) -> Array:
         """(n, width): some latents that give these levels."""

@@ -1,13 +1,14 @@
 """Columns of measured numbers."""
 
-import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mixmodels.arrays import Array
-from mixmodels.errors import DataError, DataWarning
+from mixmodels.errors import DataError, warn
 from mixmodels.tables.detection import finite_numbers, holds_numbers, is_whole
 from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Numeric, Rules, Series
 
@@ -20,6 +21,18 @@ def spans_magnitudes(observed: Array) -> bool:
     """Whether a positive column covers orders of magnitude, and is more even in logs."""
     low, middle, high = np.quantile(observed, [0.025, 0.5, 0.975])
     return bool(high > 300 * low and high > 15 * middle)
+
+
+def read_numbers(column: pd.Series, label: Hashable) -> Array:
+    """A column that was numeric in the fitted table. An empty one may have any dtype."""
+    if holds_numbers(column):
+        return finite_numbers(column, label)
+    if column.notna().any():
+        raise DataError(
+            f"Column {label!r} was numeric in the fitted table, but now has dtype "
+            f"{column.dtype}. Convert it, for example with pandas.to_numeric."
+        )
+    return np.full(len(column), np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,15 +75,7 @@ class Measured(Numeric):
         return np.exp(np.minimum(numbers, 700.0)) if self.logged else numbers
 
     def numbers(self, series: Series) -> Array:
-        column = series[self.position]
-        if holds_numbers(column):
-            return finite_numbers(column, self.label)[:, None]
-        if column.notna().any():
-            raise DataError(
-                f"Column {self.label!r} was numeric in the fitted table, but now has dtype "
-                f"{column.dtype}. Convert it, for example with pandas.to_numeric."
-            )
-        return super().numbers(series)
+        return read_numbers(series[self.position], self.label)[:, None]
 
     def encode(self, series: Series, cells: Cells) -> None:
         values = self.standardise(self.numbers(series)[:, 0])
@@ -98,12 +103,10 @@ class Measured(Numeric):
     def warn_of_outliers(self, least: float, most: float) -> None:
         distances = np.abs(self.standardise(np.array([least, most])))
         if distances.max() > GROSS_OUTLIER:
-            warnings.warn(
+            warn(
                 f"Column {self.label!r} holds {(least, most)[distances.argmax()]:g}, over "
                 f"{GROSS_OUTLIER:g} standard deviations from its other values. If that is an error "
-                "or a code for a missing cell, mark it as missing.",
-                DataWarning,
-                stacklevel=2,
+                "or a code for a missing cell, mark it as missing."
             )
 
     def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
@@ -130,3 +133,14 @@ class Measured(Numeric):
             slack[0] = -np.inf
         low, high = self.standardise(np.array([lower, upper]) + slack)
         return replace(self, whole=whole, bounds=(lower, upper), truncation=(low, high))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coded(Measured):
+    """Numbers of which some, such as -999, stand for a missing cell. Those inform nothing."""
+
+    codes: tuple[float, ...]
+
+    def numbers(self, series: Series) -> Array:
+        numbers = super().numbers(series)
+        return np.where(np.isin(numbers, self.codes), np.nan, numbers)

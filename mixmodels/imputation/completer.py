@@ -1,6 +1,6 @@
-"""The fitted default imputer, and filling tables from it."""
+"""Filling a table's gaps from an ensemble, and then making the fills obey the table's rules."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,32 +10,37 @@ import pandas as pd
 from scipy.special import softmax
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import is_known
+from mixmodels.imputation.cells import decoder, modelled
 from mixmodels.imputation.ensemble import Ensemble
 from mixmodels.imputation.limits import warn_of_doubtful_limit
-from mixmodels.imputation.reading import decoder, modelled
-from mixmodels.imputation.shifts import Amounts, Shift
-from mixmodels.imputation.structure.finding import describe
+from mixmodels.imputation.new_rows import in_fitted_order
+from mixmodels.imputation.shifts import Shift
 from mixmodels.imputation.structure.formulas import apply_formulas
 from mixmodels.imputation.structure.thin import Widening
-from mixmodels.imputation.structure.whole import Batch, Structure
-from mixmodels.imputation.support import Support
+from mixmodels.imputation.structure.whole import RowBatch, Structure
 from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.results.predictor import find_fills
+from mixmodels.tables.kinds import is_known
+from mixmodels.tables.kinds.support import Support
 from mixmodels.tables.layout import Layout, Places
 from mixmodels.tables.table import Fills, Table
 
-_BATCH_ROWS, _BATCH_CELLS, _WEIGHTED_ROWS = 2000, 600_000, 250
-_DRAWS_FOR_ODDS = 128
+# Rows are filled in batches of at most this many rows and cells, which bounds the memory.
+_BATCH_ROWS = 2000
+_BATCH_CELLS = 600_000
+_WEIGHTED_ROWS = 250  # likewise, where each row has many weighted draws
+_DRAWS_FOR_ODDS = 128  # from which a row's probabilities of a column's levels are estimated
+
+# From a batch, and the place of its first row among those that are filled, to its values.
+Completion = Callable[[RowBatch, int], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Imputer:
-    """Holds no rows, so it is cheap to send to a cluster's workers."""
+class Completer:
+    """It holds no rows, so it is cheap to send to a cluster's workers."""
 
-    structure: Structure
+    structure: Structure  # with the groups of the table that is to be filled
     ensemble: Ensemble
-    drawers: Sequence["Imputer"] = ()  # one for each table that is to be drawn
     widenings: Sequence[Widening] = ()
     shifts: Sequence[Shift] = ()
 
@@ -43,33 +48,31 @@ class Imputer:
     def layout(self) -> Layout:
         return self.structure.layout
 
-    @property
-    def kinds(self) -> dict[Hashable, str]:
-        return describe(self.structure, self.ensemble.agreements.deciders)
+    def _with_all_levels(self, batch: RowBatch, rng: np.random.Generator | None) -> RowBatch:
+        """With the gaps filled in the categories that set other columns' scales.
 
-    def singles(self) -> Sequence["Imputer"]:
-        return self.drawers
+        Levels that a row's own numbers speak of come first, since they inform the others.
+        """
+        level_scales = self.structure.level_scales
+        categories = sorted({scales.category for scales in level_scales})
+        for category in categories:
+            columns = [scales.column for scales in level_scales if scales.category == category]
+            has_number = is_known(batch.cells[:, columns]).sum(1) > 0
+            batch = self._with_levels(category, has_number, batch, rng)
+        for category in categories:
+            batch = self._with_levels(category, np.ones(len(batch.rows), bool), batch, rng)
+        return batch
 
-    def shifted(self, amounts: Amounts) -> "Imputer":
-        shifts = [Shift.of(self.structure, *each) for each in amounts.items()]
-        shifts = sorted((each for each in shifts if each.amount), key=lambda each: each.column)
-        return replace(self, drawers=[replace(each, shifts=shifts) for each in self.drawers])
+    def _with_levels(
+        self, category: int, is_chosen: Array, batch: RowBatch, rng: np.random.Generator | None
+    ) -> RowBatch:
+        """With the gaps of one such `category` filled, in the chosen rows.
 
-    def for_rows(self, rows: Array) -> "Imputer":
-        """For a table that is made of these rows of the fitted one."""
-        if not (groups := self.structure.groups):
-            return self
-        groups = replace(groups, numbers=groups.numbers[rows])
-        return replace(self, structure=replace(self.structure, groups=groups))
-
-    def _with_levels(self, category: int, batch: Batch, rng: np.random.Generator | None) -> Batch:
-        """With the gaps filled in a `category` that sets other columns' scales.
-
-        Those columns' numbers mean nothing to the model until the row's level is known. So the
-        level comes first, from the model's chances times each level's density at those numbers.
+        The scaled numbers mean nothing to the model until the row's level is known. So the level
+        comes first, from the model's chances times each level's density at those numbers.
         """
         structure = self.structure
-        rows = np.flatnonzero(~is_known(batch.cells[:, category]))
+        rows = np.flatnonzero(is_chosen & ~is_known(batch.cells[:, category]))
         if not len(rows):
             return batch
         scaled = [scales for scales in structure.level_scales if scales.category == category]
@@ -93,7 +96,7 @@ class Imputer:
             batch.cells[part_rows, category] = levels[scores.argmax(1), None]
         return structure.deduced(batch)
 
-    def _guess_within_levels(self, values: Array, seen: Array, batch: Batch) -> None:
+    def _guess_within_levels(self, values: Array, seen: Array, batch: RowBatch) -> None:
         """Set the best guesses of the columns that the model has `seen` as scores.
 
         The mean of a skewed amount lies above the amount at its mean score. So amounts are averaged
@@ -110,18 +113,19 @@ class Imputer:
                 scores = draws[..., structure.plain.searchsorted(scales.column)]
                 values[part_rows, scales.column] = scales.guess(scores, part.cells)
 
-    def _weighted_draws(self, batch: Batch, rng: np.random.Generator | None) -> tuple[Array, Array]:
+    def _weighted_draws(
+        self, batch: RowBatch, rng: np.random.Generator | None
+    ) -> tuple[Array, Array]:
         """Many completions (n, draws, the model's columns) of each row, and their log weights."""
         cells = self.ensemble.agreements.narrowed(batch.seen)
         count = -(-_DRAWS_FOR_ODDS // len(self.ensemble.members))
         weigh = partial(self.structure.log_weights, batch=batch)
         return self.ensemble.weighted_draws(cells, batch.groups, count, rng, weigh)
 
-    def complete(self, batch: Batch, rng: np.random.Generator | None) -> Array:
+    def complete(self, batch: RowBatch, rng: np.random.Generator | None) -> Array:
         """The values (n, columns) of the modelled columns: draws, or with no `rng` best guesses."""
         structure = self.structure
-        for category in sorted({scales.category for scales in structure.level_scales}):
-            batch = self._with_levels(category, batch, rng)
+        batch = self._with_all_levels(batch, rng)
         if rng is None:
             seen = self.ensemble.guess(batch.seen, batch.groups)
         else:
@@ -141,7 +145,9 @@ class Imputer:
             widening.apply(values, batch.cells)
         return structure.mended(values, batch, is_guess=rng is None)
 
-    def _moved(self, shift: Shift, values: Array, batch: Batch, rng: np.random.Generator) -> Array:
+    def _moved(
+        self, shift: Shift, values: Array, batch: RowBatch, rng: np.random.Generator
+    ) -> Array:
         """One column's `values`, shifted without regard to any limit."""
         structure, uniform = self.structure, rng.random(len(values))
         if not shift.in_log_odds:
@@ -155,7 +161,7 @@ class Imputer:
             )
         return moved
 
-    def _draw(self, batch: Batch, rng: np.random.Generator) -> Array:
+    def _draw(self, batch: RowBatch, rng: np.random.Generator) -> Array:
         """Shifted cells are held, and the other gaps of their rows are drawn again given them."""
         structure, values = self.structure, self.complete(batch, rng)
         columns = [shift.column for shift in self.shifts]
@@ -182,52 +188,56 @@ class Imputer:
         values[rows[has_moved]] = after[has_moved]
         return values
 
-    def _warn_of_limits(self, table: Table, fills: Fills) -> None:
+    def _warn_of_limits(self, fills: Fills) -> None:
         columns = modelled(self.layout)
-        places = self.layout.locate(table)
         for j in self.structure.possible_shares:
             support = self.structure.scales[j]
-            place = places.get(columns[j], -1)
-            if place in fills and isinstance(support, Support):
-                numbers = fills[place][1]
+            if columns[j].position in fills and isinstance(support, Support):
+                _, numbers = fills[columns[j].position]
                 warn_of_doubtful_limit(columns[j].label, support.values, support.limits[1], numbers)
 
-    def _fill(
-        self, table: Table, complete: Callable[[Batch, int], Array], progressbar: bool = False
-    ) -> Any:
-        structure = self.structure
-
-        def values_in(batch: Batch, first: int) -> Array:
-            values = np.empty(batch.cells.shape[:2])
-            size = min(_BATCH_ROWS, _BATCH_CELLS // max(len(structure.scales), 1))
-            for at in range(0, len(values) if values.size else 0, size):
-                some = slice(at, at + size)
-                values[some] = complete(batch.take(some), first + at)
+    def _in_batches(self, batch: RowBatch, first: int, complete: Completion) -> Array:
+        values = np.empty(batch.cells.shape[:2])
+        if not values.size:
             return values
+        size = min(_BATCH_ROWS, _BATCH_CELLS // batch.cells.shape[1])
+        for start in range(0, len(values), size):
+            rows = slice(start, start + size)
+            values[rows] = complete(batch.take(rows), first + start)
+        return values
 
-        def decoded(chunk: pd.DataFrame, places: Places, rows: Array, first: int) -> Any:
-            return decoder(
-                self.layout, values_in(structure.read(chunk, places, rows, first + rows), first)
-            )
+    def _with_shared_filled(self, frame: pd.DataFrame, complete: Completion) -> Structure:
+        """What a group's rows share is filled once, in one of those rows."""
+        groups = self.structure.groups
+        if not groups or not len(rows := groups.undecided):
+            return self.structure
+        values = self._in_batches(self.structure.read(frame, rows), len(frame), complete)
+        return replace(self.structure, groups=groups.decided(rows, values))
+
+    def _fill(self, table: Table, complete: Completion, progressbar: bool = False) -> Any:
+        frame, places = in_fitted_order(self.layout, table)
+
+        def decoded(chunk: pd.DataFrame, _: Places, rows: Array, first: int) -> Any:
+            batch = structure.read(chunk, rows, first)
+            return decoder(self.layout, self._in_batches(batch, first, complete))
 
         with single_threaded_blas():
-            if (groups := structure.groups) and len(rows := groups.undecided):
-                # What a group shares is filled once, in one of its rows.
-                batch = structure.read(table.frame.iloc[rows], None, np.arange(len(rows)), rows)
-                structure = replace(
-                    structure, groups=groups.decided(rows, values_in(batch, len(table.frame)))
-                )
-            fills = find_fills(table, self.layout, decoded, progressbar)
-        self._warn_of_limits(table, fills)
-        if structure.formulas and len(table.frame):
-            fills = apply_formulas(structure.formulas, table.frame, fills)[0]
-        return table.fill(fills)
+            structure = self._with_shared_filled(frame, complete)
+            fills = find_fills(Table(frame, frame, "pandas"), self.layout, decoded, progressbar)
+        if structure.formulas and len(frame):
+            fills = apply_formulas(structure.formulas, frame, fills)[0]
+        fills = {position: fills[position] for position in fills if position in places}
+        self._warn_of_limits(fills)
+        return table.fill({places[position]: fills[position] for position in fills})
 
     def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
+        """With best guesses. `number` is that of a Dask table's partition."""
         return self._fill(table, lambda batch, first: self.complete(batch, None), progressbar)
 
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
-        return self._fill(
-            table,
-            lambda batch, first: self._draw(batch, np.random.default_rng([seed, number, first])),
-        )
+        """With draws. Each batch has its own random numbers, whichever thread takes it."""
+
+        def draw(batch: RowBatch, first: int) -> Array:
+            return self._draw(batch, np.random.default_rng([seed, number, first]))
+
+        return self._fill(table, draw)

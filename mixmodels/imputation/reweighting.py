@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.imputation.coding import Levels, Scale
+from mixmodels.imputation.scales import Levels, Scale
 
 _CLEAR_PAIR, _CLEAR_TRIPLE = 2.5, 3.5  # in standard errors
 _MOST_TRIPLES, _NEWTON_STEPS, _LEAST_SAMPLE_SHARE = 10, 5, 0.1
@@ -34,7 +34,7 @@ class Features(NamedTuple):
     def of(cls, scales: Sequence[Scale], values: Array) -> Self:
         found = []
         for j, scale in enumerate(scales):
-            if isinstance(scale, Levels) or scale.is_flag:
+            if isinstance(scale, Levels) or scale.is_binary:
                 counts, levels = (
                     scale.counts,
                     getattr(scale, "values", np.arange(len(scale.counts))),
@@ -110,7 +110,7 @@ def _log_means(logs: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt:
+class Reweighting:
     """Its basis is the features, some products of two, some residuals, and 1.
 
     Each term is a pair from that.

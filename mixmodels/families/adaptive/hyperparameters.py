@@ -2,17 +2,20 @@
 
 For component k and column j of d, with Wishart(df, rate) having the mean df * inv(rate):
 
+    cov[k] = inv(precision[k]) + diag(floor)
     precision[k] ~ Wishart(df, df * S typical S), where S = diag(stretch[k])
     stretch[k, j]**2 ~ Beta(evenness[j], 1)
-    mu[k] ~ Normal(anchor[k], cov[k] / shrinkage)
+    mu[k] ~ Normal(anchor[k], inv(shrinkage * precision[k]))
     anchor[k] ~ Normal(centre, inv(anchor_precision))
-    weights ~ Dirichlet(WEIGHT_COUNT)
 
-    typical ~ Wishart(d + 1, (d + 1) / VARIANCE * I)
-    centre[j] ~ Normal(0, CENTRE_SD)
+    typical ~ Wishart(d + 1, (d + 1) / diag(variance))
+    centre[j] ~ Normal(mean[j], CENTRE_SD)
     anchor_precision ~ Wishart(d + 1, ANCHOR_RATE * I), with no variance over MOST_ANCHOR_VARIANCE
     evenness[j] ~ Exponential(mean=EVENNESS_MEAN)
     log(df - d - LEAST_EXCESS_DF) and log(shrinkage) ~ Normal
+
+So a row is a *signal*, whose precision is its component's, plus noise with the floor's variance.
+Given the signals every step is conjugate or nearly so, however hard the floor binds.
 
 Without stretches and anchors this is the usual normal inverse Wishart prior. That has one number,
 df, for how much all variances differ, and one, shrinkage, for how far all means spread. A single
@@ -41,13 +44,11 @@ from mixmodels.kernels.matrices import (
     solve_and_perturb,
     standard_normals,
 )
-from mixmodels.kernels.tiles import invert_factor
+from mixmodels.kernels.tiles import invert_factor, new_vectors
 from mixmodels.kernels.wishart import draw_wishart
 
 # The columns are standardised, so these are in units of a column's whole spread.
-VARIANCE = 0.5
 CENTRE_SD = 2.0
-WEIGHT_COUNT = 1.0
 # Anchors stay near the centre, unless a column's components are narrow and far apart.
 ANCHOR_RATE = 0.06
 MOST_ANCHOR_VARIANCE = 1.5  # a little over a whole column's
@@ -63,36 +64,25 @@ LOG_SD = 1.5
 _PROPOSAL_DF = 5.0  # of the t from which a log stretch is proposed
 
 
-class State(NamedTuple):
-    log_weights: Array  # (K,)
+class Hyperprior(NamedTuple):
+    """What a user may set. Each has shape (d,)."""
+
+    mean: Array
+    variance: Array
+    floor: Array
+
+
+class AdaptiveState(NamedTuple):
     mu: Array  # (K, d)
     cov: Array  # (K, d, d)
-    precision: Array  # (K, d, d)
+    precision: Array  # (K, d, d), of the signal
     stretch: Array  # (K, d)
     anchor: Array  # (K, d)
     typical: Array  # (d, d)
     evenness: Array  # (d,)
     centre: Array  # (d,)
     anchor_precision: Array  # (d, d)
-    sharing: Array  # log(df - d - LEAST_EXCESS_DF) and log(shrinkage)
-
-
-def new_state(n_components: int, d: int) -> State:
-    """Standard normals, of which only the first has weight."""
-    identities = np.tile(np.eye(d), (n_components, 1, 1))
-    return State(
-        log_weights=np.where(np.arange(n_components), -1e3, 0.0),
-        mu=np.zeros((n_components, d)),
-        cov=identities,
-        precision=identities.copy(),
-        stretch=np.ones((n_components, d)),
-        anchor=np.zeros((n_components, d)),
-        typical=np.eye(d),
-        evenness=np.full(d, EVENNESS_MEAN),
-        centre=np.zeros(d),
-        anchor_precision=np.eye(d) * 2 / ANCHOR_RATE,
-        sharing=np.array(LOG_SHARING_MEANS),
-    )
+    sharing: Array  # (2,) log(df - d - LEAST_EXCESS_DF) and log(shrinkage)
 
 
 @leaf
@@ -101,7 +91,9 @@ def degrees_of_freedom(sharing: Array, d: int) -> float:
 
 
 @leaf
-def _draw_stretch(k: int, j: int, df: float, state: State, rng: np.random.Generator) -> None:
+def _draw_stretch(
+    k: int, j: int, df: float, state: AdaptiveState, rng: np.random.Generator
+) -> None:
     """A Metropolis-Hastings step for s = `stretch[k, j]`.
 
     The log density of log(s) is power * log(s) - quadratic * s**2 / 2 - linear * s, up to s = 1.
@@ -132,7 +124,7 @@ def _draw_stretch(k: int, j: int, df: float, state: State, rng: np.random.Genera
 
 
 @leaf
-def draw_stretches(count: Array, state: State, rng: np.random.Generator) -> None:
+def draw_stretches(count: Array, state: AdaptiveState, rng: np.random.Generator) -> None:
     """Column by column: the occupied components' stretches, the evenness, and the empty ones'."""
     d = len(state.centre)
     df = degrees_of_freedom(state.sharing, d)
@@ -151,18 +143,19 @@ def draw_stretches(count: Array, state: State, rng: np.random.Generator) -> None
                 state.stretch[k, j] = max(math.exp(log_stretch), LEAST_STRETCH)
 
 
-@leaf
-def draw_anchors(state: State, work: Array, rng: np.random.Generator) -> None:
+@inner
+def draw_anchors(state: AdaptiveState, rng: np.random.Generator) -> None:
     """Each anchor's columns together. One at a time, they would crawl where columns are collinear.
 
-    `work` has room for one block's packed matrices, and d more vectors.
+    The conditional precisions of `WIDTH` anchors are factored at once, each in a lane of `work`.
     """
     n_components, d = state.mu.shape
     shrinkage = math.exp(state.sharing[1])
-    pulls = d * (d + 1) // 2  # where they start in `work`
+    pulls = d * (d + 1) // 2  # where they start in `work`, after the packed matrices
+    work = new_vectors(pulls + d)
     for first in range(0, n_components, WIDTH):
         for lane in range(WIDTH):
-            k = first + lane
+            k = min(first + lane, n_components - 1)  # spare lanes repeat the last component
             for i in range(d):
                 line = i * (i + 1) // 2
                 pull = 0.0
@@ -174,7 +167,7 @@ def draw_anchors(state: State, work: Array, rng: np.random.Generator) -> None:
                     work[line + j, lane] = precision
         # With W the inverse factor of an anchor's precision, it is centre + W' (W pull + noise).
         invert_factor(work, signed(0), d)
-        for lane in range(WIDTH):
+        for lane in range(min(WIDTH, n_components - first)):
             anchor = state.anchor[first + lane]
             for i in range(d):
                 line = i * (i + 1) // 2
@@ -187,7 +180,7 @@ def draw_anchors(state: State, work: Array, rng: np.random.Generator) -> None:
 
 
 @inner
-def draw_anchor_precision(count: Array, state: State, rng: np.random.Generator) -> None:
+def draw_anchor_precision(count: Array, state: AdaptiveState, rng: np.random.Generator) -> None:
     """It is a full matrix, so that a relation between columns carries on across components."""
     d = len(state.centre)
     df = d + 1.0
@@ -212,7 +205,9 @@ def draw_anchor_precision(count: Array, state: State, rng: np.random.Generator) 
 
 
 @inner
-def draw_centre(count: Array, state: State, rng: np.random.Generator) -> None:
+def draw_centre(
+    count: Array, state: AdaptiveState, prior: Hyperprior, rng: np.random.Generator
+) -> None:
     """The centre of the occupied components' anchors, and then the empty ones' anchors."""
     d = len(state.centre)
     n_occupied = 0.0
@@ -226,6 +221,7 @@ def draw_centre(count: Array, state: State, rng: np.random.Generator) -> None:
     pull = np.zeros(d)
     for i in range(d):
         precision[i, i] = 1.0 / (CENTRE_SD * CENTRE_SD)
+        pull[i] = precision[i, i] * prior.mean[i]
         for j in range(d):
             precision[i, j] += n_occupied * state.anchor_precision[i, j]
             pull[i] += state.anchor_precision[i, j] * total[j]
@@ -245,14 +241,16 @@ def draw_centre(count: Array, state: State, rng: np.random.Generator) -> None:
 
 
 @inner
-def draw_typical(count: Array, state: State, rng: np.random.Generator) -> None:
+def draw_typical(
+    count: Array, state: AdaptiveState, prior: Hyperprior, rng: np.random.Generator
+) -> None:
     """Each precision, with its stretch taken out, is a Wishart draw about the typical matrix."""
     d = len(state.centre)
     df = degrees_of_freedom(state.sharing, d)
     total_df = d + 1.0
     rate = np.zeros((d, d))
     for i in range(d):
-        rate[i, i] = (d + 1.0) / VARIANCE
+        rate[i, i] = (d + 1.0) / prior.variance[i]
     for k in range(len(count)):
         if count[k] == 0.0:
             continue

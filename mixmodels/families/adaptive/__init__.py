@@ -1,0 +1,1 @@
+"""Normal components under a prior that learns how much they share."""

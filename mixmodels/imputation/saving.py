@@ -1,0 +1,138 @@
+"""An imputer in a file, as `docs/saved-fits.md` describes it. Its functions are left out."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from mixmodels.errors import DataError
+from mixmodels.families.catalogue import build_mixture
+from mixmodels.imputation.agreement import Agreements, Classes
+from mixmodels.imputation.fitting import ImputerFit
+from mixmodels.imputation.members import Member
+from mixmodels.imputation.reading import Findings, Reading
+from mixmodels.imputation.scales import Levels
+from mixmodels.imputation.structure.dates import Calendar, Wave
+from mixmodels.imputation.structure.evidence import Evidence
+from mixmodels.imputation.structure.formulas import Formula, Functions, read_formulas
+from mixmodels.imputation.structure.groups import Groups
+from mixmodels.imputation.structure.indicators import IndicatorBlock
+from mixmodels.imputation.structure.level_scales import LevelScales
+from mixmodels.imputation.structure.sums import Sum
+from mixmodels.imputation.structure.whole import Structure
+from mixmodels.imputation.traces import ColumnTrace
+from mixmodels.inference.dataset import Dataset
+from mixmodels.inference.gibbs import Draws
+from mixmodels.mixtures.priors import AdaptivePrior
+from mixmodels.results.records import RecordReader, RecordWriter
+from mixmodels.results.storage import SavedFile, write_file
+from mixmodels.tables.layout import Layout
+from mixmodels.tables.serial import Packer
+
+# All that a file may ask us to build, beside the kinds of column.
+_RECORDS = (
+    Agreements,
+    Calendar,
+    Classes,
+    ColumnTrace,
+    Draws,
+    Evidence,
+    Findings,
+    Formula,
+    Groups,
+    IndicatorBlock,
+    Layout,
+    Levels,
+    LevelScales,
+    Structure,
+    Sum,
+    Wave,
+)
+
+
+def _with_formulas(fit: ImputerFit, formulas: list[Formula]) -> ImputerFit:
+    findings = fit.findings._replace(structure=fit.findings.structure.with_formulas(formulas))
+    reading = fit.reading and replace(fit.reading, findings=findings)
+    return replace(fit, findings=findings, reading=reading)
+
+
+def without_functions(fit: ImputerFit) -> ImputerFit:
+    formulas = fit.findings.structure.formulas
+    return _with_formulas(fit, [replace(formula, function=None) for formula in formulas])
+
+
+def with_functions(
+    fit: ImputerFit, derived: Functions | None, applies: Functions | None
+) -> ImputerFit:
+    """With the functions that it was fitted with. They must read the same columns as those did."""
+    saved = fit.findings.structure.formulas
+    given = {"derived": derived or {}, "applies": applies or {}}
+    for option, functions in given.items():
+        labels = [formula.label for formula in saved if formula.option == option]
+        if set(labels) != set(functions) or not all(map(callable, dict(functions).values())):
+            raise DataError(
+                f"This imputer was fitted with {option}= for the columns {labels}, and is given it "
+                f"for {list(functions)}. Give the same functions again."
+            )
+    assert fit.reading
+    formulas = read_formulas(fit.reading.dataset.sample, derived, applies)
+    by_place = {(formula.option, formula.position): formula for formula in formulas}
+    restored = []
+    for formula in saved:
+        new = by_place[formula.option, formula.position]
+        if new.inputs != formula.inputs:
+            raise DataError(
+                f"The function for {formula.label!r} in {formula.option}= reads other columns than "
+                "the one that this imputer was fitted with. Give that one, or fit it again."
+            )
+        restored.append(replace(formula, function=new.function))
+    return _with_formulas(fit, restored)
+
+
+def _describe_member(member: Member) -> dict[str, Any]:
+    mixture = member.mixture
+    described = member._asdict()
+    described["mixture"] = {
+        "name": mixture.name,
+        "layout": mixture.layout,
+        "n_components": mixture.n_components,
+        **mixture.settings,
+    }
+    return described
+
+
+def write_imputer(fit: ImputerFit, reading: Reading, path: str | os.PathLike[str]) -> None:
+    packer = Packer([])
+    writer = RecordWriter(packer)
+    content = {
+        "findings": without_functions(fit).findings,
+        "members": [_describe_member(member) for member in fit.members],
+        "traces": fit.traces,
+        "measures": fit.measures,
+        "n_candidates": fit.n_candidates,
+        "seed": fit.seed,
+    }
+    description = {
+        "table": packer.pack_table(reading.dataset.table),
+        "n_rows": reading.dataset.n_rows,
+        "n_learned": reading.n_learned,
+        "imputer": writer.write(content),
+        "arrays": writer.finish(),
+    }
+    write_file(description, packer, {}, path)
+
+
+def holds_imputer(file: SavedFile) -> bool:
+    return "imputer" in file.description
+
+
+def read_imputer(file: SavedFile) -> ImputerFit:
+    saved = file.description
+    content = RecordReader(file.packer, saved["arrays"], _RECORDS).read(saved["imputer"])
+    members = [
+        Member(**member | {"mixture": build_mixture(prior=AdaptivePrior(), **member["mixture"])})
+        for member in content.pop("members")
+    ]
+    findings = content["findings"]
+    dataset = Dataset.in_memory(file.packer.unpack_table(saved["table"]), findings.structure.layout)
+    reading = Reading(replace(dataset, n_rows=saved["n_rows"]), findings, saved["n_learned"])
+    return ImputerFit(members=members, reading=reading, **content)

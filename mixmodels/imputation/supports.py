@@ -1,0 +1,152 @@
+"""Finding the `Support` of a column of numbers from its cells, and saying what it is."""
+
+import numpy as np
+
+from mixmodels.arrays import Array
+from mixmodels.imputation.limits import is_evident_share, positive_limit, possible_whole
+from mixmodels.tables.kinds import Measured, Rules
+from mixmodels.tables.kinds.support import Support, is_rating_scale
+
+# A value is a point mass if it has this share of the cells, and at least this many.
+_HEAVY_SHARE = 0.04
+_FEWEST_TIES = 3
+_FEWEST_AT_AN_END = 5  # cells on the lowest or highest value, which suffice whatever their share
+_OVER_THE_MEDIAN = 2  # times the median count, which sets a value apart where values are sparse
+
+# A column is a list of values if it has at most this many, and they nearly all repeat.
+_MOST_LISTED = 25
+_FEWEST_CELLS_PER_VALUE = 4
+_CELLS_PER_LONE_VALUE = 50
+
+_MOST_DECIMALS = 6
+_FEWEST_ON_GRID = 10  # fewer distinct values may share a step by chance
+_FEWEST_IN_BINARY = 6  # cells, before two values are taken to be the only ones
+_FLOAT32_ROUNDING = 2e-7
+_MOST_SLACK = 0.01  # of a last digit
+
+NO_GUESSED_LIMITS = (True, True)  # as `is_stated`, for a column that is not the user's own
+
+
+def grid_of(values: Array, is_listed: bool) -> tuple[float, int]:
+    """The step between distinct `values`, or 0 if they have none, and their decimals."""
+    for decimals in range(_MOST_DECIMALS + 1):
+        scaled = values * 10.0**decimals
+        rounded = np.rint(scaled)
+        slack = np.minimum(_FLOAT32_ROUNDING * np.abs(scaled), _MOST_SLACK)
+        has_digits_left = np.abs(scaled).max() < 2**50
+        if has_digits_left and (np.abs(scaled - rounded) <= slack).all():
+            digits = 1
+            if is_listed or len(values) >= _FEWEST_ON_GRID:
+                digits = np.gcd.reduce(np.diff(rounded).astype(np.int64))
+            return digits / 10**decimals, decimals
+    return 0.0, 0
+
+
+def _is_list(counts: Array) -> bool:
+    """Whether a few values repeat so often that no other is to be expected."""
+    n_cells = counts.sum()
+    has_few_values = len(counts) <= min(_MOST_LISTED, n_cells / _FEWEST_CELLS_PER_VALUE)
+    return bool(has_few_values and (counts == 1).sum() <= max(2, n_cells / _CELLS_PER_LONE_VALUE))
+
+
+def _limits(
+    column: Measured, values: Array, counts: Array, may_guess: Array
+) -> tuple[float, float]:
+    """The column's bounds, with evident limits at the ends (2,) where we `may_guess`."""
+    lower, upper = column.bounds
+    if may_guess[0] and lower == 0 < values[0]:
+        lower = positive_limit(column, values[0])
+    if may_guess[1] and is_evident_share(column.label, values, counts):
+        upper = min(upper, possible_whole(values))
+    return lower, upper
+
+
+def find_support(
+    column: Measured, lower: Array, upper: Array, rules: Rules, is_stated: tuple[bool, bool]
+) -> Support:
+    """From the limits of cells that include the extremes.
+
+    `is_stated` says whether the user gave the column's lower bound, and its upper one.
+    """
+    values, counts = np.unique(lower[lower == upper], return_counts=True)
+    left_censored = np.sort(upper[(lower < upper) & (upper < np.inf)])
+    right_censored = np.sort(lower[(lower < upper) & (lower > -np.inf)])
+    is_censored = np.array([len(left_censored), len(right_censored)]) > 0
+    total = int(counts.sum()) + len(left_censored) + len(right_censored)
+    below = counts.cumsum() - counts
+    below += left_censored.searchsorted(values, "right") + right_censored.searchsorted(values)
+
+    is_listed = _is_list(counts) and not is_censored.any()
+    step, decimals = grid_of(values, is_listed)
+    # Where most points of the grid occur, ties are to be expected, and need not stand out.
+    is_dense = is_listed or 2 * len(values) * step > np.ptp(values)
+    stands_out = is_dense | (counts > _OVER_THE_MEDIAN * np.median(counts))
+    is_heavy = stands_out & (counts >= max(_HEAVY_SHARE * counts.sum(), _FEWEST_TIES))
+
+    ends = [0, -1]
+    closed = is_heavy[ends] | (stands_out[ends] & (counts[ends] >= _FEWEST_AT_AN_END))
+    is_binary = len(values) == 2 and counts.sum() >= _FEWEST_IN_BINARY and not is_censored.any()
+    closed |= is_binary or (is_listed and is_rating_scale(values))
+    # A stated bound past an end says that values may lie there, and one at the end that none may.
+    closed = (closed & np.logical_not(is_stated)) | (values[ends] == column.bounds)
+    closed &= ~is_censored & (len(values) > 1)
+    if values[0] == 0 and not rules.non_negative and not is_stated[0]:
+        closed[0] = False
+
+    wants_fractions = step and not decimals and not column.whole
+    if wants_fractions:
+        step = 0.0
+        is_heavy[:] = False
+    elif is_listed:
+        is_heavy[:] = True
+    is_heavy[ends] |= closed
+    if total < _FEWEST_ON_GRID or is_censored.any():
+        step = float(column.whole)
+        decimals = 0
+    return Support(
+        column,
+        values,
+        counts,
+        below,
+        total,
+        step,
+        decimals,
+        is_heavy,
+        (closed[0], closed[1]),
+        _limits(column, values, counts, ~is_censored & np.logical_not(is_stated)),
+    )
+
+
+def describe_support(support: Support) -> str:
+    """The column's kind, in the words of `kinds`."""
+    column = support.column
+    values = support.values
+    counts = support.counts
+    has_floor, has_ceiling = support.closed
+    if support.is_censored:
+        return column.description
+    if support.is_binary:
+        return "flag"
+    may_be_count = support.step == 1 and values[0] == 0 and column.whole
+    is_list = support.is_heavy.all() and has_floor and has_ceiling
+    if is_list and (support.is_rating or not may_be_count):
+        name = "rating" if support.is_rating else "list"
+        return f"{name} of {len(values)} values, from {values[0]:g} to {values[-1]:g}"
+
+    is_count = may_be_count and 4 * len(values) > values[-1] and not has_ceiling
+    is_skewed = np.average((values - column.center) ** 3, weights=counts) > column.scale**3
+    if is_count:
+        name = "count"
+    elif column.logged or is_skewed:
+        name = "skewed amount"
+    else:
+        name = "number"
+    is_crowded = counts[[0, -1]] >= max(_FEWEST_TIES, _OVER_THE_MEDIAN * np.median(counts))
+    notes = []
+    if has_floor and is_crowded[0] and not is_count:
+        notes.append("many zeros" if values[0] == 0 else f"a floor at {values[0]:g}")
+    if has_ceiling and is_crowded[1]:
+        notes.append(f"a ceiling at {values[-1]:g}")
+    if support.step > 1.5 * 10.0**-support.decimals:
+        notes.append(f"steps of {support.step:g}")
+    return f"{name} with {' and '.join(notes)}" if notes else name
