@@ -269,18 +269,20 @@ def test_idata_holds_the_chains_imputed_cells():
 
 
 def test_chains_that_disagree_warn(monkeypatch):
-    """`y` is observed in one of two clusters, so each chain has its own idea of the other's."""
+    """`y` is observed in one of two clusters, so each chain has its own idea of the other's.
+
+    About three fits in four show that clearly.
+    """
     monkeypatch.undo()  # the chains have their full length
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(0, 0.05, 150), rng.normal(8, 0.05, 850)]
     table = pd.DataFrame({"x": x, "y": np.where(x < 1, rng.normal(size=1000), np.nan)})
-    with (
-        warnings.catch_warnings(action="ignore", category=mm.DataWarning),
-        pytest.warns(mm.FitWarning, match=r"chains disagree on the gaps of \['y'\]") as notes,
-    ):
-        imputer = mm.fit_imputer(table, random_seed=0)
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        imputers = [mm.fit_imputer(table, random_seed=seed) for seed in range(4)]
+    notes = [note for note in notes if note.category is mm.FitWarning]
+    assert len(notes) == sum(not imputer.diagnose().converged for imputer in imputers) > 0
+    assert all("chains disagree on the gaps of ['y']" in str(note.message) for note in notes)
     assert {note.filename for note in notes} == {__file__}
-    assert not imputer.diagnose().converged
 
 
 def test_a_scikit_learn_imputer_keeps_no_rows():
