@@ -108,7 +108,9 @@ class GroupEffects(Offsets):
         values[:, : self.layout.size] = params[LATENTS][order, : self.layout.size]
         latents = self._group_latents(params)
         rows = rows._replace(values=values)
-        self.of_groups.draw_rows(rows, self.group_parameters(params), latents, rng)
+        # This serves rows with no interval too, and spares the statistics of a whole I-step.
+        family = self.of_groups.interval_family
+        family.draw_in_limits(rows, self.group_parameters(params), latents, rng)
         params[LABELS][order] = latents.labels
         params[LATENTS][order] = latents.completed
 
