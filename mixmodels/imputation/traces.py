@@ -99,11 +99,16 @@ def measures(structure: Structure, traces: Sequence[ColumnTrace]) -> Array:
     return np.reshape(by_trace, (-1, 2))
 
 
+def _n_distinct(values: Array) -> int:
+    """Gaps whose draws are all the same, as those of a group's rows may be, count as one."""
+    return len({cell.tobytes() for cell in values.reshape(-1, values.shape[2]).T})
+
+
 def diagnose(structure: Structure, traces: Sequence[ColumnTrace], measured: Array) -> Verdict:
     columns = modelled(structure.layout)
     labels = pd.Index([columns[trace.column].label for trace in traces], tupleize_cols=False)
     table = pd.DataFrame(measured, labels.rename("column"), ["r_hat", "sds_apart"])
-    table.insert(0, "cells", [len(trace.rows) for trace in traces])
+    table.insert(0, "cells", [_n_distinct(trace.values) for trace in traces])
     r_hat_limit = R_HAT_LIMIT + _CHANCE_ALLOWANCE / table["cells"].clip(upper=_MOST_CELLS)
     apart = table[(table["r_hat"] > r_hat_limit) & (table["sds_apart"] > _APART_LIMIT)]
     verdict = "Converged: the chains agree on the imputed cells."
