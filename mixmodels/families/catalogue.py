@@ -1,4 +1,4 @@
-"""The named models, each a choice of law, family and prior."""
+"""The named models, each a choice of weights, component family and prior."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -34,36 +34,47 @@ MAX_FULL_COLUMNS = 1000  # for a family that forms matrices of columns by column
 
 
 class Recipe(NamedTuple):
-    law: type[DirichletWeights]  # but a `StickBreakingPrior` brings sticks
+    """What a named model is made of."""
+
+    law: type[DirichletWeights]  # the weights, unless a `StickBreakingPrior` asks for sticks
     family: type[Family]
     priors: tuple[type[Prior], ...]  # the first is the default
-    usual_components: int = 3  # what the command takes
+    usual_components: int = 3  # the default on the command line
     takes: str | None = None  # an option of its own: "target" or "inputs"
     fitted_prior: Callable[[Cells, Layout, int], Prior] | None = None  # a default from the rows
     adaptive_family: type[Family] | None = None  # what an `AdaptivePrior` brings
 
 
-_NORMAL_PRIORS = HierarchicalPrior, NormalInverseWishartPrior
-_ANY_LAW = HierarchicalPrior, StickBreakingPrior
 MODELS = {
     "gaussian_mixture": Recipe(
         DirichletWeights,
         GaussianFamily,
-        (*_NORMAL_PRIORS, AdaptivePrior),
+        (HierarchicalPrior, NormalInverseWishartPrior, AdaptivePrior),
         adaptive_family=AdaptiveFamily,
     ),
-    "cluster_weighted": Recipe(StickWeights, GaussianFamily, (StickBreakingPrior,), 20, "inputs"),
-    "class_conditional": Recipe(
-        ClassWeights, GaussianFamily, _NORMAL_PRIORS[::-1], 5, "target", within_class_prior
+    "cluster_weighted": Recipe(
+        StickWeights, GaussianFamily, (StickBreakingPrior,), usual_components=20, takes="inputs"
     ),
-    "skew_normal_mixture": Recipe(DirichletWeights, SkewNormalFamily, (SkewNormalPrior,), 2),
+    "class_conditional": Recipe(
+        ClassWeights,
+        GaussianFamily,
+        (NormalInverseWishartPrior, HierarchicalPrior),
+        usual_components=5,
+        takes="target",
+        fitted_prior=within_class_prior,
+    ),
+    "skew_normal_mixture": Recipe(
+        DirichletWeights, SkewNormalFamily, (SkewNormalPrior,), usual_components=2
+    ),
     "student_t_mixture": Recipe(
-        DirichletWeights, StudentFamily, (*_ANY_LAW, NormalInverseWishartPrior)
+        DirichletWeights,
+        StudentFamily,
+        (HierarchicalPrior, StickBreakingPrior, NormalInverseWishartPrior),
     ),
     "factor_mixture": Recipe(
         DirichletWeights,
         FactorFamily,
-        (*_ANY_LAW, AdaptivePrior),
+        (HierarchicalPrior, StickBreakingPrior, AdaptivePrior),
         adaptive_family=AdaptiveFactorFamily,
     ),
 }
@@ -78,6 +89,7 @@ def recipe_of(name: str) -> Recipe:
 
 
 def model_taking(option: str) -> str:
+    """The name of the model that takes this option, which is "target" or "inputs"."""
     return next(name for name, recipe in MODELS.items() if recipe.takes == option)
 
 
@@ -89,6 +101,7 @@ def build_mixture(
     inputs: Sequence[Hashable] | None = None,
     **settings: Any,
 ) -> Mixture:
+    """Check the user's choices, and assemble the named model. `settings` go to its family."""
     recipe = recipe_of(name)
     n_components = check_count("The number of components", n_components)
     if n_components > MAX_COMPONENTS:
@@ -106,23 +119,23 @@ def build_mixture(
             f"The table has {layout.size} columns to model, and the limit is {MAX_FULL_COLUMNS} "
             f"for {name}. Choose fewer with columns=, or use factor_mixture."
         )
-    law = StickWeights if isinstance(prior, StickBreakingPrior) else recipe.law
+    weights = StickWeights if isinstance(prior, StickBreakingPrior) else recipe.law
     family = recipe.family
     if recipe.adaptive_family and isinstance(prior, AdaptivePrior):
         family = recipe.adaptive_family
     return Mixture(
         name,
         prior,
-        law.from_prior(layout, n_components, prior),
-        family.from_prior(layout, n_components, prior, **settings),
-        tuple(inputs or ()) if recipe.takes == "inputs" else None,
-        {key: np.asarray(value).tolist() for key, value in settings.items()},
-        _group_effects(layout, n_components),
+        law=weights.from_prior(layout, n_components, prior),
+        family=family.from_prior(layout, n_components, prior, **settings),
+        inputs=tuple(inputs or ()) if recipe.takes == "inputs" else None,
+        settings={key: np.asarray(value).tolist() for key, value in settings.items()},
+        effects=_group_effects(layout, n_components),
     )
 
 
 def _group_effects(layout: Layout, n_components: int) -> GroupEffects | None:
-    """If the rows are in groups: their effects, which follow a mixture of their own."""
+    """The effects of the rows' groups, if there are any. They follow a mixture of their own."""
     grouping = layout.grouping
     if grouping is None:
         return None
@@ -140,7 +153,7 @@ def with_components(mixture: Mixture, n_components: int, **settings: Any) -> Mix
 
 
 def single_component(mixture: Mixture) -> Mixture:
-    """What fills the gaps before any start is made. Its prior has a mode whatever the table."""
+    """The model that fills the gaps before any start is made. Its prior always has a mode."""
     if isinstance(mixture.family, LowRank):
         return build_mixture(mixture.name, mixture.layout, 1, None)
     return build_mixture(DEFAULT_MODEL, mixture.layout, 1, NormalInverseWishartPrior())

@@ -18,8 +18,9 @@ from mixmodels.tables.sampling import sample_of, sampled_rows, witness_rows
 from mixmodels.tables.survey import survey
 from mixmodels.tables.table import Table, is_partitioned
 
-# Starting points are searched on about this many rows.
+# Starting points are searched on about this many rows. More find smaller clusters, more slowly.
 _START_ROWS = 4000
+# The rows of a large table whose draws are kept for checking convergence. More take more memory.
 _PROBE_ROWS = 300
 
 
@@ -29,7 +30,7 @@ def _log_jacobian(layout: Layout, rows: Rows) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """For a Dask table, `table` holds only the rows that describe it."""
+    """A table and its layout. For a Dask table, `table` holds only the rows that describe it."""
 
     table: Table
     layout: Layout
@@ -39,7 +40,7 @@ class Dataset:
 
     @classmethod
     def of(cls, data: Any, *, copy: bool = True, **options: Any) -> "Dataset":
-        """`options` are those of `survey`."""
+        """Survey the user's data. The `options` are those of `survey`."""
         if is_partitioned(data):
             from mixmodels.tables.partitioned import gather
 
@@ -69,7 +70,7 @@ class Dataset:
 
     @property
     def excerpt(self) -> pd.DataFrame:
-        """The sample, and after it rows that show what that misses."""
+        """The sample, followed by rows that show features of the table that the sample lacks."""
         frame = self.table.frame
         if not self.is_in_memory or len(frame) == len(self.sample):
             return frame
@@ -90,14 +91,16 @@ class Dataset:
         """All rows, or a fixed subsample of a large table."""
         sample = self.sample
         if len(sample) > 2 * _START_ROWS:
-            sample = sample.iloc[np.random.default_rng(0).choice(len(sample), _START_ROWS, False)]
+            chosen = np.random.default_rng(0).choice(len(sample), _START_ROWS, replace=False)
+            sample = sample.iloc[chosen]
         return sample
 
     @property
     def probe_rows(self) -> Array:
-        """A few of `table`'s, on which the draws of a large table are compared."""
+        """The positions of a few rows of `table`, on which a large table's draws are compared."""
         count = len(self.table.frame)
-        return np.sort(np.random.default_rng(0).choice(count, min(count, _PROBE_ROWS), False))
+        chosen = np.random.default_rng(0).choice(count, min(count, _PROBE_ROWS), replace=False)
+        return np.sort(chosen)
 
     @cached_property
     def start_rows(self) -> Cells:
@@ -105,5 +108,5 @@ class Dataset:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What turns the table's standardised log likelihood into the data's units."""
+        """The term that turns the table's standardised log likelihood into the data's units."""
         return self.source.total(partial(_log_jacobian, self.layout))

@@ -20,7 +20,12 @@ from mixmodels.mixtures.capabilities import CompiledSweeps
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Sweep
 
+# The chains advance in rounds of about this long. Shorter rounds answer Ctrl-C sooner, and spend
+# more of their time in Python.
 _ROUND_SECONDS = 0.1
+# A round has at most this many times the sweeps of the last, whose timing may have been a fluke.
+_MOST_ROUND_GROWTH = 30
+_N_DRAWN_FIELDS = 6  # the first fields of a `Trace`, which have an entry for each draw
 
 
 class Hidden(NamedTuple):
@@ -40,11 +45,13 @@ class Draws:
     counts: Array  # (..., K) rows in each component
     loglik: Array  # NaN where a sweep does not yield it
     hidden: Hidden | None = None
-    probed: Hidden | None = None  # in its place, that of the dataset's `probe_rows`
+    probed: Hidden | None = None  # in place of `hidden`: the latents of the dataset's `probe_rows`
 
     def with_latents(self, traced: Hidden | None, n_rows: int) -> "Draws":
-        is_whole = traced and traced.labels.shape[-1] == n_rows
-        return replace(self, hidden=traced) if is_whole else replace(self, probed=traced)
+        """A copy with these latents, as `hidden` if they cover all rows and else as `probed`."""
+        if traced is not None and traced.labels.shape[-1] == n_rows:
+            return replace(self, hidden=traced)
+        return replace(self, probed=traced)
 
     def spaced(self, count: int, phase: float = 0.5) -> Array:
         """Evenly spaced places among all draws, with the chains laid end to end."""
@@ -87,14 +94,14 @@ class Chain:
         if traced_rows is not None and isinstance(source, MemorySource) and has_latents:
             row_at, cell_at = source.latent_places(traced_rows)
         self.trace = Trace(
-            np.empty((draws, len(self.flat))),
-            np.empty((draws, mixture.n_components)),
-            np.empty(draws),
-            np.empty((draws, len(row_at)), np.int16),
-            np.empty((draws, len(cell_at))),
-            np.empty((draws, len(row_at), self.rows.latents.extras.shape[1])),
-            row_at,
-            cell_at,
+            parameters=np.empty((draws, len(self.flat))),
+            counts=np.empty((draws, mixture.n_components)),
+            loglik=np.empty(draws),
+            labels=np.empty((draws, len(row_at)), np.int16),
+            cells=np.empty((draws, len(cell_at))),
+            extras=np.empty((draws, len(row_at), self.rows.latents.extras.shape[1])),
+            row_at=row_at,
+            cell_at=cell_at,
         )
 
     @property
@@ -122,7 +129,7 @@ class Chain:
         """Keep one in `factor` of the later half of the draws. Returns how many those are."""
         count = len(self.trace.loglik)
         kept = np.arange(count - 1, count // 2 - 1, -factor)[::-1]
-        for array in self.trace[:6]:
+        for array in self.trace[:_N_DRAWN_FIELDS]:
             array[: len(kept)] = array[kept]
         return len(kept)
 
@@ -134,6 +141,7 @@ class Chain:
         return Sweep(params, self.flat, stats, self.rows.latents, self.rng, grouped)
 
     def advance_by_blocks(self, slots: Array) -> None:
+        """Do as `advance` does, with a Python loop over the blocks, which suits every model."""
         params = self.params
         for slot in slots:
             stats = self.rows.draw(params, self.rng)
@@ -147,7 +155,8 @@ class Chain:
 def collect(chains: Sequence[Chain], count: int) -> Draws:
     """The first `count` draws of each chain."""
     flat, counts, loglik, *latents = (
-        np.stack([chain.trace[field][:count] for chain in chains]) for field in range(6)
+        np.stack([chain.trace[field][:count] for chain in chains])
+        for field in range(_N_DRAWN_FIELDS)
     )
     draws = Draws(chains[0].mixture.parameters.views(flat), counts, loglik)
     hidden = Hidden(*latents) if latents[0].size else None
@@ -155,9 +164,16 @@ def collect(chains: Sequence[Chain], count: int) -> Draws:
 
 
 def _slots(first: int, count: int, tune: int, thin: int) -> Array:
+    """For each sweep, the draw in `range(first, count)` that it fills, or -1 if it is not kept."""
     slots = np.full(tune + (count - first) * thin, -1)
     slots[tune + thin - 1 :: thin] = np.arange(first, count)
     return slots
+
+
+def _next_round_size(n_sweeps: int, seconds: float) -> int:
+    """The sweeps for the next round, given that the last round's `n_sweeps` took `seconds`."""
+    growth = min(_ROUND_SECONDS / seconds, _MOST_ROUND_GROWTH)
+    return max(1, int(n_sweeps * growth))
 
 
 def run_chains(
@@ -173,32 +189,40 @@ def run_chains(
     `lengthen` sees each full set of draws, its thinning and the sweeps so far. Unless it gives 1,
     the chains go on with that many times the thinning, and their earlier half becomes warm-up.
     """
-    count, first, done, batch = len(chains[0].trace.loglik), 0, 1, 1
-    slots = _slots(first, count, tune, thin)
+    count = len(chains[0].trace.loglik)
+    slots = _slots(0, count, tune, thin)
     # A large table spreads each sweep over the cores instead.
     cores = cores if chains[0].source.is_small else 1
     # The first sweep may compile, which would mislead the bar's clock.
-    map_threads(methodcaller("advance", slots[:done]), chains, cores)
-    sweeps, draws = len(slots), None
+    map_threads(methodcaller("advance", slots[:1]), chains, cores)
+    done = 1
+    round_size = 1
+    sweeps = len(slots)
+    draws = None
     try:
         with progress_bar("Sampling", sweeps, "sweep", progressbar, done) as bar:
             while True:
                 while done < len(slots):
-                    these, began = slots[done : done + batch], time.perf_counter()
-                    map_threads(methodcaller("advance", these), chains, cores)
-                    done += len(these)
-                    bar.update(len(these))
-                    pace = _ROUND_SECONDS / (time.perf_counter() - began)
-                    batch = max(1, int(len(these) * min(pace, 30)))
+                    round_slots = slots[done : done + round_size]
+                    began = time.perf_counter()
+                    map_threads(methodcaller("advance", round_slots), chains, cores)
+                    done += len(round_slots)
+                    bar.update(len(round_slots))
+                    round_size = _next_round_size(len(round_slots), time.perf_counter() - began)
                 draws = collect(chains, count)
-                if (factor := lengthen(draws, thin, sweeps)) == 1:
+                factor = lengthen(draws, thin, sweeps)
+                if factor == 1:
                     return draws
-                first, thin = max(chain.thin_out(factor) for chain in chains), thin * factor
-                slots, done = _slots(first, count, 0, thin), 0
-                bar.total = sweeps = sweeps + len(slots)
+                n_kept = max(chain.thin_out(factor) for chain in chains)
+                thin *= factor
+                slots = _slots(n_kept, count, 0, thin)
+                done = 0
+                sweeps += len(slots)
+                bar.total = sweeps
     except KeyboardInterrupt:
-        if not draws:
-            if not (count := int((slots[:done] >= 0).sum())):
+        if draws is None:
+            count = int((slots[:done] >= 0).sum())
+            if count == 0:
                 raise
             draws = collect(chains, count)
         message = f"Sampling was interrupted. The {count} draws that each chain had are kept."

@@ -13,7 +13,7 @@ from mixmodels.tables.layout import Layout
 
 @contextmanager
 def naming_outlier(layout: Layout, cells: Cells) -> Iterator[None]:
-    """Add to a `NumericalError` the furthest of these cells, if that is a gross outlier."""
+    """Make a `NumericalError` name the most extreme of these cells, if that is a gross outlier."""
     try:
         yield
     except NumericalError as error:

@@ -21,7 +21,8 @@ from mixmodels.tables.table import Table
 
 
 def _task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
-    # Bound into the function, constants are neither searched for tasks nor hashed.
+    """A delayed call of `function`."""
+    # Dask would search arguments for tasks and hash them, so constants are bound to the function.
     return dask.delayed(partial(function, **constants), pure=False)(*inputs)
 
 
@@ -33,6 +34,7 @@ def _load(partition: Any, layout: Layout) -> MemorySource:
 def _draw(
     source: MemorySource, before: Any, mixture: Mixture, params: Parameters, seed: int
 ) -> tuple[Statistics, Latents | None]:
+    """Draw one partition's latents. `before` is this function's last result there, or None."""
     sampler = source.row_sampler(mixture, cores=1)
     if before is not None:
         sampler.latents = Latents(*(array.copy() for array in before[1]))
@@ -41,8 +43,11 @@ def _draw(
 
 
 class PartitionSource(Source):
+    """The rows of a Dask table, with one persisted `MemorySource` for each partition."""
+
     def __init__(self, n_rows: int, parts: list[Any]) -> None:
-        self.n_rows, self.parts = n_rows, dask.persist(*parts)
+        self.n_rows = n_rows
+        self.parts = dask.persist(*parts)
 
     @classmethod
     def of(cls, data: Any, layout: Layout, n_rows: int) -> "PartitionSource":
@@ -65,8 +70,11 @@ class PartitionSource(Source):
 
 
 class PartitionRowSampler(RowSampler):
+    """One chain's latents, which stay with the workers if the next sweep needs them."""
+
     def __init__(self, source: PartitionSource, mixture: Mixture) -> None:
-        self.source, self.mixture = source, mixture
+        self.source = source
+        self.mixture = mixture
         self.latents = mixture.new_latents(mixture.layout.blank(0).codes)
         self.carried: Any = [None] * len(source.parts)
 
@@ -78,5 +86,6 @@ class PartitionRowSampler(RowSampler):
             for part, before, seed in zip(self.source.parts, self.carried, seeds, strict=True)
         ]
         if self.mixture.has_memory:
-            tasks = self.carried = list(dask.persist(*tasks))
+            tasks = list(dask.persist(*tasks))
+            self.carried = tasks
         return add_up(dask.compute(*(dask.delayed(itemgetter(0))(task) for task in tasks)))

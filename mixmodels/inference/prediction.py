@@ -19,11 +19,18 @@ from mixmodels.tables.kinds import Cells, Discrete
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.patterns import group_rows, ungroup
 
-# Sweeps that bring the latents of new rows to their conditional distribution.
+# Sweeps that bring the latents of new rows to their conditional distribution. Fewer are faster,
+# and leave more trace of the start.
 _INNER_SWEEPS = 25
+# Sweeps that adapt those latents to the next draw of the parameters, which needs far fewer.
+_FOLLOWING_SWEEPS = 3
+# Tries at drawing a row within its bounds, before the slower sampler for intervals takes over.
 _REJECTION_ROUNDS = 40
-# With intervals, averages are over at least this many sweeps, and this many for each draw.
-_AVERAGED_SWEEPS, _SWEEPS_PER_DRAW = 600, 8
+# With intervals, an average takes about this many sweeps in all, and at least the second number
+# for each draw. More sweeps lower the Monte Carlo error.
+_AVERAGED_SWEEPS = 600
+_SWEEPS_PER_DRAW = 8
+_DRAWS_PER_BATCH = 50  # whose log densities are held in memory together
 
 
 class Averages(NamedTuple):
@@ -38,37 +45,40 @@ def _sampled_answers(
     mixture: Mixture, rows: Rows, params: Parameters, sweeps: int, rng: np.random.Generator
 ) -> tuple[Array, Array, dict[Discrete, Array]]:
     """Responsibilities, means and each level's chances, from the conditionals of a short chain."""
-    layout, cells, latents = mixture.layout, ungroup(rows), mixture.new_latents(rows.codes)
-    (n, p), out = cells.values.shape, mixture.new_predictions(len(rows.values))
-    shares, moments = out.responsibilities.copy(), np.ones((n, p + latents.extras.shape[1], 2))
-    numbers = np.nonzero(np.isnan(cells.values) & ~layout.is_discrete)
-    limits = cells.truncated(layout.truncation).limits[numbers]
+    layout = mixture.layout
+    family = mixture.interval_family
+    cells = ungroup(rows)
+    n, p = cells.values.shape
+    latents = mixture.new_latents(rows.codes)
+    out = mixture.new_predictions(n)
+    shares = np.zeros_like(out.responsibilities)
+    moments = np.ones((n, p + latents.extras.shape[1], 2))
+    numeric_gaps = np.nonzero(np.isnan(cells.values) & ~layout.is_discrete)
+    limits = cells.truncated(layout.truncation).limits[numeric_gaps]
     gaps = {column: np.flatnonzero(column.is_missing(cells)) for column in layout.discrete}
     chances = {column: np.zeros((len(gap), len(column.levels))) for column, gap in gaps.items()}
     for _ in range(_INNER_SWEEPS // 2):
-        mixture.interval_family.draw_in_limits(rows, params, latents, rng)
+        family.draw_in_limits(rows, params, latents, rng)
     for _ in range(sweeps):
-        mixture.interval_family.draw_in_limits(
-            rows, params, latents, rng, Conditionals(shares, moments)
-        )
+        family.draw_in_limits(rows, params, latents, rng, Conditionals(shares, moments))
+        means, sds = moments[..., 0], moments[..., 1]
         out.responsibilities[:] += shares / sweeps
-        out.means[numbers] += (
-            bounded_masses(moments[..., 0][numbers], moments[..., 1][numbers], limits)[1] / sweeps
-        )
+        _, bounded_means = bounded_masses(means[numeric_gaps], sds[numeric_gaps], limits)
+        out.means[numeric_gaps] += bounded_means / sweeps
         for column, gap in gaps.items():
-            own = moments[gap, column.span]
-            drawn = latents.completed[gap, column.span]
-            chances[column] += column.chances(drawn, own[..., 0], own[..., 1]) / sweeps
+            at = gap, column.span
+            chances[column] += column.chances(latents.completed[at], means[at], sds[at]) / sweeps
     return out.responsibilities, out.means, chances
 
 
 def average(
     mixture: Mixture, draws: Sequence[Parameters], cells: Cells, layout: Layout, exact: bool
 ) -> Averages:
-    """Equations 20 to 22 of Lin, Lee and Ho (2006), or 12 and 13 for a single draw.
+    """Average the rows' responsibilities, conditional means and level probabilities over draws.
 
-    Means keep to the bounds in `layout`. Integrals that are not `exact` give way to sampled
-    latents, from a fixed seed.
+    These are equations 20 to 22 of Lin, Lee and Ho (2006), or 12 and 13 for a single draw. Means
+    keep to the bounds in `layout`. Unless `exact`, latents are sampled from a fixed seed and not
+    integrated out.
     """
     with naming_outlier(layout, cells), checked_arithmetic():
         averages = _average(mixture, draws, cells, layout, exact)
@@ -80,28 +90,34 @@ def average(
 def _average(
     mixture: Mixture, draws: Sequence[Parameters], cells: Cells, layout: Layout, exact: bool
 ) -> Averages:
-    truncation, rng = layout.truncation, np.random.default_rng(0)
+    truncation = layout.truncation
+    rng = np.random.default_rng(0)
     if layout.has_intervals:
         cells = cells.truncated(truncation)
     rows, order = group_rows(cells)
-    back, family = np.argsort(order), mixture.family
-    by_paths = layout.has_intervals and not (
+    back = np.argsort(order)
+    family = mixture.family
+    samples_intervals = layout.has_intervals and not (
         exact and mixture.integrates(rows) and not layout.discrete
     )
-    out, total = mixture.new_predictions(len(order)), mixture.new_predictions(len(order))
+    out = mixture.new_predictions(len(order))
+    total = mixture.new_predictions(len(order))
     gaps = {column: back[cells.codes[:, column.at] < 0] for column in layout.categorical}
     levels: dict[int, Any] = defaultdict(float)
-    latents = None if exact or by_paths else mixture.new_latents(rows.codes)
+    latents = None if exact or samples_intervals else mixture.new_latents(rows.codes)
     for number, params in enumerate(draws):
-        if by_paths:
+        if samples_intervals:
             sweeps = max(_AVERAGED_SWEEPS // len(draws), _SWEEPS_PER_DRAW)
             out.responsibilities[:], out.means[:], chances = _sampled_answers(
                 mixture, rows, params, sweeps, rng
             )
-            for own, found in chances.items():
-                levels[own.position] += found[np.argsort(order[own.is_missing(cells)[order]])]
-        elif latents and isinstance(family, CostlyDensity):
-            for _ in range(3 if number else _INNER_SWEEPS):
+            for discrete, probabilities in chances.items():
+                # The gaps come in the grouped order, and go back to the order of the rows given.
+                gap_rows = order[discrete.is_missing(cells)[order]]
+                levels[discrete.position] += probabilities[np.argsort(gap_rows)]
+        elif latents is not None and isinstance(family, CostlyDensity):
+            sweeps = _INNER_SWEEPS if number == 0 else _FOLLOWING_SWEEPS
+            for _ in range(sweeps):
                 family.predict_by_sampling(rows, params, truncation, out, latents, rng)
         else:
             mixture.predict(rows, params, truncation, out)
@@ -121,8 +137,8 @@ def _average(
 def mean_log_density(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -> Array:
     """The log of each row's mean density over the draws."""
     total = np.full(len(cells.values), -np.inf)
-    for first in range(0, len(draws), 50):
-        logs = log_densities(mixture, draws[first : first + 50], cells)
+    for first in range(0, len(draws), _DRAWS_PER_BATCH):
+        logs = log_densities(mixture, draws[first : first + _DRAWS_PER_BATCH], cells)
         total = np.logaddexp(total, logsumexp(logs, axis=0))
     return total - np.log(len(draws))
 
@@ -136,7 +152,8 @@ def log_densities(mixture: Mixture, draws: Sequence[Parameters], cells: Cells) -
         for number, params in enumerate(draws):
             mixture.predict(rows, params, mixture.layout.truncation, out)
             result[number, order] = out.log_density
-    # Rounding noise in place of an empty row's zero would give LOO a tail of ties, and so NaN.
+    # An empty row's log density is exactly zero. Rounding noise there would give leave-one-out
+    # cross-validation a tail of tied weights, and so NaN.
     unknown = np.isnan(cells.values) & ~cells.in_interval
     result[:, unknown.all(1) & (cells.codes < 0).all(1)] = 0.0
     return result
@@ -155,11 +172,13 @@ def draw_latents(
     """
     rows, order = group_rows(cells)
     if current is None:
-        latents, sweeps = mixture.new_latents(rows.codes), _INNER_SWEEPS
+        latents = mixture.new_latents(rows.codes)
     else:
-        latents, sweeps = Latents(*(array[order] for array in current)), 1
+        latents = Latents(*(array[order] for array in current))
+    needs_warm_up = current is None and (mixture.has_memory or rows.limits.size > 0)
+    sweeps = _INNER_SWEEPS if needs_warm_up else 1
     with naming_outlier(mixture.layout, cells), checked_arithmetic():
-        for _ in range(sweeps if mixture.has_memory or rows.limits.size else 1):
+        for _ in range(sweeps):
             mixture.draw_rows(rows, params, latents, rng)
     if mixture.effects:
         latents.completed[:] += mixture.offsets(params, rows.groups)
@@ -167,14 +186,17 @@ def draw_latents(
     return Latents(*(array[back] for array in latents))
 
 
-def draw_completion(
-    mixture: Mixture, params: Parameters, cells: Cells, truncation: Array, rng: np.random.Generator
-) -> Cells:
-    """Complete rows, each from its conditional truncated to the bounds."""
-    if mixture.layout.has_intervals:
-        cells = cells.truncated(truncation)
-    latents, missing = draw_latents(mixture, params, cells, rng), np.isnan(cells.values)
-    pending = np.arange(0 if mixture.layout.has_intervals else len(missing))
+def _redraw_outside(
+    mixture: Mixture,
+    params: Parameters,
+    cells: Cells,
+    truncation: Array,
+    latents: Latents,
+    rng: np.random.Generator,
+) -> None:
+    """Draw again, in place, each row that has an imputed cell outside the bounds."""
+    missing = np.isnan(cells.values)
+    pending = np.arange(len(missing))
     for attempt in range(_REJECTION_ROUNDS + 1):
         values = latents.completed[pending]
         outside = (values < truncation[:, 0]) | (values > truncation[:, 1])
@@ -182,9 +204,22 @@ def draw_completion(
         if not len(pending):
             break
         rest = cells.take(pending)
-        # Rows whose draws hardly ever fall inside the bounds take those as intervals.
-        rest = rest.truncated(truncation) if attempt == _REJECTION_ROUNDS else rest
+        if attempt == _REJECTION_ROUNDS:
+            # These rows hardly ever fall inside the bounds, so they take the bounds as intervals.
+            rest = rest.truncated(truncation)
         again = draw_latents(mixture, params, rest, rng)
-        latents.labels[pending], latents.completed[pending] = again.labels, again.completed
+        latents.labels[pending] = again.labels
+        latents.completed[pending] = again.completed
+
+
+def draw_completion(
+    mixture: Mixture, params: Parameters, cells: Cells, truncation: Array, rng: np.random.Generator
+) -> Cells:
+    """Complete rows, each from its conditional truncated to the bounds."""
+    if mixture.layout.has_intervals:
+        latents = draw_latents(mixture, params, cells.truncated(truncation), rng)
+    else:
+        latents = draw_latents(mixture, params, cells, rng)
+        _redraw_outside(mixture, params, cells, truncation, latents, rng)
     drawn = mixture.categorical.draw_codes(params, latents.labels, rng)
     return Cells.plain(latents.completed, np.where(cells.codes < 0, drawn, cells.codes))

@@ -9,13 +9,15 @@ from typing import Any
 from numba.core import event
 from tqdm import tqdm
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # work that ends sooner than this shows no bar
 # A log keeps every redrawing of a bar. One in five minutes still shows that a long job is alive.
 _LOG_SECONDS = 300.0
 _is_announcing = ContextVar("is_announcing", default=False)
 
 
 class _Once(event.Listener):
+    """A listener that runs an action at the first of Numba's events, and never again."""
+
     def __init__(self, action: Callable[[], Any]) -> None:
         self.actions = [action]
 
@@ -34,13 +36,12 @@ def on_compiling(action: Callable[[], Any]) -> Any:
 
 @contextmanager
 def announcing_compilation(wanted: bool = True) -> Iterator[None]:
+    """Print a notice if a kernel is compiled in this context. Nested contexts print only one."""
     if not wanted or _is_announcing.get():
         yield
         return
-    message, token = (
-        "Compiling for this machine. Later runs start at once.",
-        _is_announcing.set(True),
-    )
+    message = "Compiling for this machine. Later runs start at once."
+    token = _is_announcing.set(True)
     try:
         with on_compiling(lambda: print(message, file=sys.stderr)):
             yield

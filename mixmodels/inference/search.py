@@ -1,4 +1,8 @@
-"""The search for the best sound optimum: many short runs of EM, and a few long ones."""
+"""The search for the best sound optimum: many short runs of EM, and a few long ones.
+
+All starts get a few passes, and only the best go on to the next stage. A few finalists run to
+convergence. The same search, in a shorter form, gives the Gibbs chains their starts.
+"""
 
 from collections.abc import Callable, Sequence
 from operator import methodcaller
@@ -21,11 +25,26 @@ from mixmodels.mixtures.capabilities import LearnedPrior, NeighbouringModes
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Objective
 
+# More starts, longer stages and more finalists all miss the best optimum less often, and cost time.
 DEFAULT_STARTS = 30
 # Each stage: the passes that a run has had by its end, and the share of runs that go on.
 _STAGES = ((16, 0.4), (46, 0.4))
 _FINALISTS = 3
+# Threads pay only where a pass has more arithmetic than this, since the M-step holds the GIL.
+_THREADED_PASS_COST = 3e6
+# A neighbour must raise the objective by this much before its own neighbours are tried.
+_CLEAR_GAIN = 0.1
+# A search whose winner is only a start for further work can stop early, at these limits.
+_ROUGH_MAX_ITER = 200
+_ROUGH_TOL = 1e-6
+# Every chain makes its own search, so that one has fewer starts and passes still.
+_CHAIN_STARTS = 12
+_CHAIN_MAX_ITER = 46
 _SINGLE_SWEEPS = 20  # with one component, which fill the gaps before the rows are scattered
+# A chain that finds the number of components starts with at most one for this many rows.
+_ROWS_PER_START_GROUP = 15
+# Its sweeps on the starting rows of a large table. More leave less for the costly full sweeps.
+_WARM_UP_SWEEPS = 300
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,8 +56,10 @@ def _survivors(
     failures: list[NumericalError],
     cores: int | None = 1,
 ) -> list[Result]:
-    """The results for those items on which the arithmetic holds. The others' errors are added to
-    `failures`, since one start's failure is not the search's."""
+    """Return the results for those items on which the arithmetic holds.
+
+    The others' errors are added to `failures`, since a search can go on when one start fails.
+    """
 
     def attempt(item: Item) -> Result | None:
         try:
@@ -59,10 +80,12 @@ def _race(
     tol: float,
     failures: list[NumericalError],
 ) -> Climb | None:
-    """Successive halving. Runs that fail, or that collapse in the last stretch, give way to the
-    next best. If all fail there is no winner."""
-    # Threads only pay where a pass outweighs the M-step, which holds the GIL.
-    cores = None if source.n_rows * mixture.family.row_cost(exact=True) > 3e6 else 1
+    """Run EM from these points in stages, and return the best run, or None if all fail.
+
+    Runs that fail, or that collapse in the last stage, give way to the next best.
+    """
+    pass_cost = source.n_rows * mixture.family.row_cost(exact=True)
+    cores = None if pass_cost > _THREADED_PASS_COST else 1
     waiting = _survivors(lambda point: Climb(mixture, source, objective, point), points, failures)
     count = len(waiting)
     for passes, share in _STAGES:
@@ -72,7 +95,8 @@ def _race(
         count = max(round(count * share), _FINALISTS)
     finished: list[Climb] = []
     while waiting and all(climb.point.degenerate for climb in finished):
-        batch, waiting = waiting[:_FINALISTS], waiting[_FINALISTS:]
+        batch = waiting[:_FINALISTS]
+        waiting = waiting[_FINALISTS:]
         finished += _survivors(methodcaller("run", max_iter, tol), batch, failures, cores)
         if finished:
             waiting = [climb for climb in waiting if not climb.point.degenerate]
@@ -107,12 +131,15 @@ def best_climb(
     best = _race(mixture, source, points, objective, max_iter, tol, failures)
     if best is None:
         raise failures[0]
-    while n_init > 1:
+    if n_init <= 1:
+        return best
+    while True:
         points = _neighbours(mixture, best.point.params)
         rival = _race(mixture, source, points, objective, max_iter, tol, failures)
         if rival is None:
             break
-        clearly_better = rival.rank > (best.rank[0], best.rank[1] + 0.1)
+        is_sound, value = best.rank
+        clearly_better = rival.rank > (is_sound, value + _CLEAR_GAIN)
         best = max(best, rival, key=lambda climb: climb.rank)
         if not clearly_better:
             break
@@ -128,13 +155,15 @@ def search(
     rng: np.random.Generator,
 ) -> Climb:
     """The best run on the whole table. On a large one, the race is on a subsample."""
-    mixture, dataset = specification.mixture, specification.dataset
+    mixture = specification.mixture
+    dataset = specification.dataset
     guide = stand_in(mixture)
     starts = Starts(guide, dataset.start_rows)
     source = MemorySource.of(dataset.start_rows) if mixture.layout.has_intervals else starts.source
     if guide is mixture and starts.source.n_rows == dataset.n_rows:
         return best_climb(starts, source, objective, n_init, max_iter, tol, rng)
-    best = best_climb(starts, source, objective, n_init, min(max_iter, 200), max(tol, 1e-6), rng)
+    rough_max_iter = min(max_iter, _ROUGH_MAX_ITER)
+    best = best_climb(starts, source, objective, n_init, rough_max_iter, max(tol, _ROUGH_TOL), rng)
     start = starts.carry_over(best.point.params, mixture)
     return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
 
@@ -156,16 +185,19 @@ def chain_start(
         chain.advance(np.full(_SINGLE_SWEEPS, -1))
         return scattered(chain, mixture).params
     if not mixture.law.is_capped:
-        best = best_climb(starts, starts.source, Objective(use_prior=True), 12, 46, 1e-6, rng)
+        objective = Objective(use_prior=True)
+        best = best_climb(
+            starts, starts.source, objective, _CHAIN_STARTS, _CHAIN_MAX_ITER, _ROUGH_TOL, rng
+        )
         return starts.carry_over(best.point.params, mixture)
-    # Too many components merge far more readily than too few split.
+    # Start with two thirds of the cap: too many components merge more readily than too few split.
     n_rows = starts.source.n_rows
-    n_groups = min(mixture.n_components * 2 // 3, n_rows // 15) or 1
+    n_groups = max(min(mixture.n_components * 2 // 3, n_rows // _ROWS_PER_START_GROUP), 1)
     start = starts.make(0, rng, n_groups)
     if not _warms_up(specification, starts):
         return start
     chain = Chain(mixture, starts.source, start, rng, draws=0)
-    chain.advance(np.full(300, -1))
+    chain.advance(np.full(_WARM_UP_SWEEPS, -1))
     return chain.params
 
 
@@ -179,8 +211,10 @@ def start_chains(
     cores: int | None = None,
 ) -> list[Chain]:
     """Chains with room for `draws`, each with its own random stream."""
-    mixture, dataset = specification.mixture, specification.dataset
-    starts, streams = Starts(stand_in(mixture), dataset.start_rows), rng.spawn(count)
+    mixture = specification.mixture
+    dataset = specification.dataset
+    starts = Starts(stand_in(mixture), dataset.start_rows)
+    streams = rng.spawn(count)
     points = map_threads(
         lambda stream: given or chain_start(specification, starts, stream),
         streams,

@@ -4,6 +4,7 @@ Chunks are fixed by the number of rows alone, and each has its own random stream
 the same answer on any number of cores.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -26,6 +27,7 @@ from mixmodels.tables.patterns import (
     ungroup,
 )
 
+# The most rows in one thread's task. Smaller chunks share out more evenly, and need more calls.
 _CHUNK_ROWS = 25_000
 # Rows are sorted by pattern in blocks of this many, which bounds the memory that it takes.
 _BLOCK_ROWS = 200_000
@@ -39,20 +41,24 @@ def _even_slices(start: int, stop: int, count: int) -> list[slice]:
 
 
 def chunk_slices(n_rows: int, start: int = 0) -> list[slice]:
-    """Tasks for threads: one for a few rows, and else an even number."""
-    count = 1 if n_rows - start <= SMALL_TABLE else 2 * -(-(n_rows - start) // (2 * _CHUNK_ROWS))
+    """Cut the rows from `start` on into tasks for threads: one if few, and else an even number."""
+    length = n_rows - start
+    count = 1 if length <= SMALL_TABLE else 2 * math.ceil(length / (2 * _CHUNK_ROWS))
     return _even_slices(start, n_rows, count)
 
 
 def add_up(parts: Sequence[Any]) -> Any:
     """Sum numbers, arrays or `Statistics`, in a fixed order."""
     if len(parts) > 1 and isinstance(parts[0], Statistics):
-        fields = list(zip(*parts, strict=True))
-        return Statistics(parts[0].center, *(sum(field[1:], field[0]) for field in fields[1:]))
+        # All parts share the first field, which is the centre. The other fields are sums.
+        _, *fields = zip(*parts, strict=True)
+        return Statistics(parts[0].center, *(sum(field[1:], field[0]) for field in fields))
     return sum(parts[1:], parts[0])
 
 
 class Source(ABC):
+    """A table's rows, in chunks that can be processed independently."""
+
     n_rows: int
     is_small = False  # whether it is one chunk, in this process
 
@@ -75,40 +81,44 @@ class Source(ABC):
 
 
 class RowSampler(ABC):
+    """One chain's latents for the rows of a source."""
+
     latents: Latents  # with no rows, if they are not held here
 
     @abstractmethod
     def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
-        """The I-step."""
+        """Draw the rows' latents, and return their statistics. This is the imputation step."""
 
 
 class Chunk(NamedTuple):
+    """Some rows, grouped by pattern, that make one task for a thread."""
+
     span: slice  # its place among all chunks' rows, as in `Latents`
     rows: Rows
     order: Array  # for each of `rows`, its place in the table
 
 
 def _cut_block(block: slice, rows: Rows, order: Array) -> list[Chunk]:
-    """Common patterns and rare ones go to different chunks, which suit different kernels."""
+    """Cut a block into chunks. Common patterns go apart from rare ones, to suit the kernels."""
     if len(order) <= SMALL_TABLE:
         return [Chunk(block, rows, order + block.start)]
-    common = 0 if rows.limits.size else long_runs(rows)
-    return [
-        Chunk(
-            slice(block.start + span.start, block.start + span.stop),
-            slice_rows(rows, span),
-            order[span] + block.start,
-        )
-        for span in (*chunk_slices(common), *chunk_slices(len(order), common))
-        if span.stop > span.start
-    ]
+    n_common = 0 if rows.limits.size else long_runs(rows)
+    chunks = []
+    for span in chunk_slices(n_common) + chunk_slices(len(order), n_common):
+        if span.stop > span.start:
+            in_source = slice(block.start + span.start, block.start + span.stop)
+            chunks.append(Chunk(in_source, slice_rows(rows, span), order[span] + block.start))
+    return chunks
 
 
 class MemorySource(Source):
+    """Rows that this process holds in memory."""
+
     def __init__(self, n_rows: int, encode: Callable[[slice], Cells]) -> None:
         """`encode` gives the cells of a span of rows."""
-        self.n_rows, self.is_small = n_rows, n_rows <= SMALL_TABLE
-        blocks = _even_slices(0, n_rows, max(-(-n_rows // _BLOCK_ROWS), 1))
+        self.n_rows = n_rows
+        self.is_small = n_rows <= SMALL_TABLE
+        blocks = _even_slices(0, n_rows, max(math.ceil(n_rows / _BLOCK_ROWS), 1))
         cut = map_threads(lambda block: _cut_block(block, *group_rows(encode(block))), blocks)
         self.chunks = [chunk for chunks in cut for chunk in chunks]
 
@@ -142,22 +152,24 @@ class MemorySource(Source):
 
     @cached_property
     def grouped(self) -> GroupedRows:
-        """For rows that all have a group."""
+        """The rows of each group, and their gaps. Every row must have a group."""
         groups = np.concatenate([chunk.rows.groups[:, 0] for chunk in self.chunks])
         cells = [ungroup(chunk.rows) for chunk in self.chunks]
         is_missing = np.concatenate([np.isnan(part.values) & ~part.in_interval for part in cells])
         starts = np.append(0, np.bincount(groups).cumsum())
         return GroupedRows(groups.argsort(kind="stable"), starts, np.ascontiguousarray(is_missing))
 
-    def latent_places(self, some: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """Where `some` of the table's rows, and their missing cells, stand in `Latents`."""
-        row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))[some]
+    def latent_places(self, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Where the `chosen` rows of the table, and their missing cells, stand in `Latents`."""
+        row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))[chosen]
         missing = np.concatenate([missing_mask(chunk.rows) for chunk in self.chunks])
         rows, columns = np.nonzero(missing[row_at])
         return row_at, np.column_stack([row_at[rows], columns])
 
 
 class MemoryRowSampler(RowSampler):
+    """One chain's latents for rows in memory. A large table's are kept only if they are needed."""
+
     def __init__(
         self, source: MemorySource, mixture: Mixture, cores: int | None, keep: bool
     ) -> None:
@@ -166,8 +178,11 @@ class MemoryRowSampler(RowSampler):
         self.cores = cores
         cells = source.n_rows * mixture.layout.size
         self.keeps = keep or source.is_small or mixture.has_memory or cells <= _KEPT_CELLS
-        codes = [chunk.rows.codes[: None if self.keeps else 0] for chunk in source.chunks]
-        self.latents = mixture.new_latents(np.concatenate(codes))
+        if self.keeps:
+            codes = np.concatenate([chunk.rows.codes for chunk in source.chunks])
+        else:
+            codes = mixture.layout.blank(0).codes
+        self.latents = mixture.new_latents(codes)
 
     def draw(self, params: Parameters, rng: np.random.Generator) -> Statistics:
         def draw_chunk(task: tuple[Chunk, Any]) -> Statistics:

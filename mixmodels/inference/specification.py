@@ -15,6 +15,10 @@ from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
 
+# What a sweep costs beyond its arithmetic, in the units of `Specification.sweep_cost`.
+_PYTHON_LOOP_COST = 6e6  # if its blocks are called from Python
+_DASK_ROUND_TRIP_COST = 5e8  # if its rows are with Dask's workers
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Specification:
@@ -25,7 +29,8 @@ class Specification:
     is_extended: bool = False  # whether a user has added to its PyMC model's joint density
 
     def __post_init__(self) -> None:
-        n_components, n_rows = self.mixture.n_components, self.dataset.n_rows
+        n_components = self.mixture.n_components
+        n_rows = self.dataset.n_rows
         if self.mixture.law.fewest_groups > n_rows:
             raise DataError(
                 f"There are more components ({n_components}) than rows ({n_rows}). "
@@ -42,13 +47,14 @@ class Specification:
         inputs: Sequence[Hashable] = (),
         **settings: Any,
     ) -> "Specification":
-        if prior is None and (fitted_prior := recipe_of(model).fitted_prior):
+        """Build the named model for a dataset. Some models fit their default prior to its rows."""
+        fitted_prior = recipe_of(model).fitted_prior
+        if prior is None and fitted_prior:
             count = check_count("The number of components", n_components)
             with naming_outlier(dataset.layout, dataset.start_rows):
                 prior = fitted_prior(dataset.start_rows.pointed(), dataset.layout, count)
-        return cls(
-            build_mixture(model, dataset.layout, n_components, prior, inputs, **settings), dataset
-        )
+        mixture = build_mixture(model, dataset.layout, n_components, prior, inputs, **settings)
+        return cls(mixture, dataset)
 
     def __repr__(self) -> str:
         mixture = self.mixture
@@ -57,10 +63,11 @@ class Specification:
     @property
     def sweep_cost(self) -> float:
         """Roughly the arithmetic of a Gibbs sweep. A core does some 1e10 of it in a second."""
-        mixture, dataset = self.mixture, self.dataset
+        mixture = self.mixture
+        dataset = self.dataset
         matrices = mixture.n_components * mixture.family.component_cost
-        python = 0.0 if isinstance(mixture.family, CompiledSweeps) else 6e6
-        round_trip = 0.0 if dataset.is_in_memory else 5e8
+        python = 0.0 if isinstance(mixture.family, CompiledSweeps) else _PYTHON_LOOP_COST
+        round_trip = 0.0 if dataset.is_in_memory else _DASK_ROUND_TRIP_COST
         return dataset.n_rows * mixture.row_cost(exact=False) + matrices + python + round_trip
 
     def check_names(self) -> None:
@@ -115,20 +122,25 @@ def specify(
     >>> mm.specify(mm.datasets.load("iris"), "class_conditional", n_components=3, target="species")
     <class_conditional: 3 components, 150 rows>
     """
-    takes, inputs = recipe_of(model).takes, as_labels(inputs)
-    if (target is not None) != (takes == "target"):
-        raise ValueError(f"{model} {'needs a' if target is None else 'takes no'} target=.")
+    takes = recipe_of(model).takes
+    inputs = as_labels(inputs)
+    if takes == "target" and target is None:
+        raise ValueError(f"{model} needs a target=.")
+    if takes != "target" and target is not None:
+        raise ValueError(f"{model} takes no target=.")
     if inputs and takes != "inputs":
         raise ValueError(f"{model} takes no inputs=.")
     if columns is not None and inputs:
         columns = [*as_labels(columns), *inputs]
-    kinds: Any = {
-        "categorical": categorical,
-        "ordinal": ordinal,
-        "nominal": nominal,
-        "censored": censored,
-    }
-    dataset = Dataset.of(data, columns=columns, target=target, **kinds)
+    dataset = Dataset.of(
+        data,
+        columns=columns,
+        target=target,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+    )
     layout = dataset.layout
     others = [column.label for column in layout.fillable if column not in layout.numeric]
     numeric = layout.numeric_named([name for name in inputs if name not in others], "inputs=")

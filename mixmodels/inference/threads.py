@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+# How long a job runs before it gives way. Shorter turns end more evenly, and switch more often.
 _TURN_SECONDS = 0.05
 
 
@@ -32,8 +33,10 @@ class _SerialBlas:
     """A context that overlapping users share, so that the last to leave restores the setting."""
 
     def __init__(self) -> None:
-        self.controller, self.lock = ThreadpoolController(), threading.Lock()
-        self.users, self.stack = 0, ExitStack()
+        self.controller = ThreadpoolController()
+        self.lock = threading.Lock()
+        self.users = 0
+        self.stack = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
@@ -50,12 +53,15 @@ class _SerialBlas:
 
 @cache
 def single_threaded_blas() -> AbstractContextManager[None]:
-    """BLAS's own threads spin after each product, and so take cores from ours."""
+    """A context in which BLAS has one thread, since its idle threads spin and take our cores."""
     return _SerialBlas()
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def map_threads(
@@ -81,19 +87,20 @@ def map_threads(
             _local.busy = False
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    helpers = [_pool().submit(work) for _ in range(cores - 1)]
+    futures = [_pool().submit(work) for _ in range(cores - 1)]
     try:
         work()
     finally:
-        wait(helpers)
-    for helper in helpers:
-        helper.result()
+        wait(futures)
+    for future in futures:
+        future.result()
     return results
 
 
 def take_turns(jobs: Sequence[Iterator[Any]], after_step: Callable[[], Any]) -> None:
     """Exhaust independent iterators, a few at a time, so that all cores end together."""
-    waiting, stopped = deque(jobs), threading.Event()
+    waiting = deque(jobs)
+    stopped = threading.Event()
 
     def work(_: int) -> None:
         try:

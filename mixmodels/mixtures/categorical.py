@@ -17,6 +17,8 @@ from mixmodels.mixtures.weights import log_shares, safe_log
 from mixmodels.tables.kinds import Category
 from mixmodels.tables.labels import plain_labels
 
+_LOG_OF_ZERO = -1e300  # finite, so that multiplying it by zero gives no NaN
+
 
 class Names(NamedTuple):
     """The public names of a categorical column's variables."""
@@ -29,6 +31,8 @@ class Names(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CategoricalColumns(Part):
+    """The probabilities of every categorical column's levels, in every component."""
+
     prior: discrete.DiscretePrior
     target: Category | None  # its probabilities belong to the weights
 
@@ -36,28 +40,32 @@ class CategoricalColumns(Part):
 
     @cached_property
     def names(self) -> dict[Category, Names]:
-        columns, roles = self.layout.categorical, ("probs", "level", "observed", "unobserved")
+        """The public names for each column, which end in a cleaned form of its label."""
+        columns = self.layout.categorical
         stems = plain_labels(
-            re.sub(r"\W+", "_", str(each.label)).strip("_") or "x" for each in columns
+            re.sub(r"\W+", "_", str(column.label)).strip("_") or "x" for column in columns
         )
-        return {
-            column: Names("class_probs", "class", "class_observed", "class_unobserved")
-            if column is self.target
-            else Names(*(f"{role}_{stem}" for role in roles))
-            for column, stem in zip(columns, stems, strict=True)
-        }
+        names = {}
+        for column, stem in zip(columns, stems, strict=True):
+            if column is self.target:
+                names[column] = Names("class_probs", "class", "class_observed", "class_unobserved")
+            else:
+                roles = ("probs", "level", "observed", "unobserved")
+                names[column] = Names(*(f"{role}_{stem}" for role in roles))
+        return names
 
     @cached_property
     def features(self) -> dict[Category, Names]:
-        return {column: own for column, own in self.names.items() if column is not self.target}
+        """The `names` of all columns but a classifier's target."""
+        return {column: names for column, names in self.names.items() if column is not self.target}
 
     def probabilities(self, params: Parameters, column: Category) -> Array:
-        """(..., component, level)."""
+        """The probabilities of a column's levels, with shape (..., component, level)."""
         return np.exp(params["log_levels"][..., column.span, :]).swapaxes(-1, -2)
 
     def pin(self, params: Parameters, codes: Array, labels: Array) -> tuple[Parameters, Array]:
         """Fix each row's label, by one more column whose level only that label allows."""
-        pins = np.where(np.eye(self.n_components, dtype=bool), 0.0, -1e300)
+        pins = np.where(np.eye(self.n_components, dtype=bool), 0.0, _LOG_OF_ZERO)
         pinned = params | {"log_levels": np.vstack([params["log_levels"], pins])}
         return pinned, np.column_stack([codes, labels + len(params["log_levels"])])
 
@@ -72,24 +80,28 @@ class CategoricalColumns(Part):
 
     def blocks(self) -> Iterator[Block]:
         if self.features:
-            yield Block("levels", tuple(own.probs for own in self.features.values()), self._draw)
+            yield Block(
+                "levels", tuple(names.probs for names in self.features.values()), self._draw
+            )
 
     def draw_codes(self, params: Parameters, labels: Array, rng: np.random.Generator) -> Array:
-        """A level of every column for rows with these labels."""
+        """Draw a level of every column for rows with these labels."""
         codes = np.empty((len(labels), len(self.names)), np.int32)
         for j, column in enumerate(self.names):
             # Offsetting each component's distribution function lets one search serve all rows.
             steps = np.cumsum(self.probabilities(params, column), axis=1)
             steps = steps / steps[:, -1:] + np.arange(len(steps))[:, None]
-            found = np.searchsorted(steps.ravel(), labels + rng.random(len(labels)), side="right")
-            found -= labels * steps.shape[1]
-            codes[:, j] = column.first_code + np.minimum(found, steps.shape[1] - 1)
+            n_levels = steps.shape[1]
+            places = np.searchsorted(steps.ravel(), labels + rng.random(len(labels)), side="right")
+            levels = places - labels * n_levels
+            codes[:, j] = column.first_code + np.minimum(levels, n_levels - 1)
         return codes
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         for column in self.features:
-            pseudo = objective.use_prior * self.prior.level_counts[column.span, None]
-            counts = stats.level_counts[column.span] + pseudo
+            counts = stats.level_counts[column.span]
+            if objective.use_prior:
+                counts = counts + self.prior.level_counts[column.span, None]
             params["log_levels"][column.span] = log_shares(counts, axis=0)
         return False
 
@@ -105,14 +117,16 @@ class CategoricalColumns(Part):
 
     def export(self, params: Parameters) -> Variables:
         return {
-            own.probs: (("component", own.dimension), self.probabilities(params, column))
-            for column, own in self.features.items()
+            names.probs: (("component", names.dimension), self.probabilities(params, column))
+            for column, names in self.features.items()
         }
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
-        for column, own in self.features.items():
-            logs = safe_log(variables[own.probs]).swapaxes(-1, -2)
+        for column, names in self.features.items():
+            logs = safe_log(variables[names.probs]).swapaxes(-1, -2)
             params["log_levels"][..., column.span, :] = logs
 
     def coordinates(self) -> dict[str, Any]:
-        return {own.dimension: plain_labels(column.levels) for column, own in self.names.items()}
+        return {
+            names.dimension: plain_labels(column.levels) for column, names in self.names.items()
+        }

@@ -20,6 +20,8 @@ from mixmodels.tables.layout import Layout
 
 # Clipped matrices stay just inside the parameter space, so that a chain can start from them.
 _MARGIN = 1.001
+# An eigenvalue below this share of the largest is rounding noise.
+_LEAST_EIGENVALUE_SHARE = 1e-13
 SHARED_SCALE = Variable("shared_scale", ("column", "column_"), power=1, space=Space.HYPER)
 
 
@@ -27,8 +29,8 @@ def clip_to_floor(cov: Array, floor: Array) -> Array:
     """The covariance of highest likelihood among those above diag(floor)."""
     unit = np.sqrt(np.outer(floor, floor))
     values, vectors = np.linalg.eigh(cov / unit)
-    # Past a ratio of 1e13, eigenvalues are rounding noise.
-    lacking = np.maximum(np.maximum(_MARGIN, 1e-13 * values[..., -1:]) - values, 0.0)
+    least = np.maximum(_MARGIN, _LEAST_EIGENVALUE_SHARE * values[..., -1:])
+    lacking = np.maximum(least - values, 0.0)
     raised = cov + (vectors * lacking[..., None, :]) @ vectors.swapaxes(-1, -2) * unit
     return (raised + raised.swapaxes(-1, -2)) / 2
 
@@ -43,6 +45,8 @@ def normal_noise(matrices: Array, labels: Array, rng: np.random.Generator) -> Ar
 
 @dataclass(frozen=True, eq=False)
 class InverseWishartFamily(Family):
+    """A family whose components each have a centre and an inverse Wishart matrix."""
+
     prior: ComponentPrior
     correlation: Array  # of the shared scale, where that is fixed
 
@@ -56,6 +60,7 @@ class InverseWishartFamily(Family):
 
     @property
     def fixed_scale(self) -> Array:
+        """The shared scale where it is not random, and otherwise its prior mean."""
         sds = np.sqrt(self.prior.scale_df / self.prior.scale_rate)
         return np.outer(sds, sds) * self.correlation
 
@@ -66,28 +71,27 @@ class InverseWishartFamily(Family):
 
     @property
     def area(self) -> Array:
-        """What turns a standardised matrix into the data's units."""
+        """The factors that turn a standardised matrix into the data's units."""
         return np.outer(self.layout.scale, self.layout.scale)
 
     def _draw_shared_scale(self, sweep: Sweep) -> None:
-        own = sweep.params[self.matrix], sweep.params["shared_scale"]
-        covariances.draw_shared_scale(*own, self.prior, sweep.rng)
+        matrices = sweep.params[self.matrix]
+        covariances.draw_shared_scale(matrices, sweep.params["shared_scale"], self.prior, sweep.rng)
 
     def scale_blocks(self) -> Iterator[Block]:
         if self.scale_name:
             yield Block("shared_scale", (self.scale_name,), self._draw_shared_scale)
 
     def fit_prior(self, params: Parameters) -> None:
-        prior, scale = self.prior, self.fixed_scale
+        prior = self.prior
+        scale = self.fixed_scale
         if self.scale_name:
             rate = covariances.conditional_scale_rate(params[self.matrix], prior)
             df = prior.scale_df + self.n_components * prior.df
-            diagonal = prior.scale_kind == DIAGONAL_SCALE
-            scale = (
-                np.diag((df + prior.anchor_df) / np.diag(rate))
-                if diagonal
-                else df * np.linalg.inv(rate)
-            )
+            if prior.scale_kind == DIAGONAL_SCALE:
+                scale = np.diag((df + prior.anchor_df) / np.diag(rate))
+            else:
+                scale = df * np.linalg.inv(rate)
         params["shared_scale"] = (scale + scale.T) / 2
 
     def above_floor(self, matrices: Array) -> bool:
@@ -101,19 +105,26 @@ class InverseWishartFamily(Family):
         self, stats: Statistics, params: Parameters, objective: Objective
     ) -> Array:
         """The M-step of the centres. Returns the scatter about them, for `maximise_matrices`."""
-        prior, scale = self.prior, params["shared_scale"]
+        prior = self.prior
+        scale = params["shared_scale"]
         if not objective.use_prior:
-            prior, scale = prior._replace(shrinkage=1e-100), np.zeros_like(scale)
-        still = np.zeros_like(stats.center)
-        params[self.centre] = centres.conditional_means(stats, params[self.matrix], prior, still)
+            prior = prior._replace(shrinkage=1e-100)
+            scale = np.zeros_like(scale)
+        no_noise = np.zeros_like(stats.center)
+        params[self.centre] = centres.conditional_means(stats, params[self.matrix], prior, no_noise)
         return centres.conditional_scatter(stats, params[self.centre], scale, prior)
 
     def maximise_matrices(
         self, scatter: Array, count: Array, params: Parameters, objective: Objective
     ) -> bool:
-        """The M-step of the matrices and their scale. `scatter` holds the prior's, if in use."""
+        """Take the M-step of the matrices and their scale, and say whether one is at the floor.
+
+        If the objective has a prior, `scatter` already includes the prior's share.
+        """
         count = count + (self.prior.df if objective.use_prior else 1e-100)
-        code, previous, units = objective.covariance, params[self.matrix], self.layout.scale
+        code = objective.covariance
+        previous = params[self.matrix]
+        units = self.layout.scale
         at_floor = True
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             matrices = np.ascontiguousarray(constrain(code, scatter, count, previous, units))
@@ -128,8 +139,10 @@ class InverseWishartFamily(Family):
         return at_floor
 
     def log_prior(self, params: Parameters) -> float:
-        prior, scale = self.prior, params["shared_scale"]
-        gap, precision = params[self.centre] - prior.mean, np.linalg.inv(params[self.matrix])
+        prior = self.prior
+        scale = params["shared_scale"]
+        gap = params[self.centre] - prior.mean
+        precision = np.linalg.inv(params[self.matrix])
         total = prior.df * np.linalg.slogdet(precision)[1].sum() - (precision * scale).sum()
         total -= prior.shrinkage * np.einsum("ki,kij,kj->", gap, precision, gap)
         total -= (gap**2 * prior.mean_precision).sum()

@@ -1,4 +1,4 @@
-"""How a part says what it has, so that no driver need know a name."""
+"""Declarations of a part's variables, through which the drivers handle them without names."""
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
@@ -22,7 +22,7 @@ class Space(Enum):
     REAL = auto()
     LOGS = auto()  # the logarithms of positive numbers
     MATRIX = auto()  # positive definite
-    OWN = auto()  # EM moves it too slowly for that, and its family extrapolates it
+    OWN = auto()  # its family extrapolates it, since EM moves it too slowly for the usual way
     POSITIVE = auto()
     HYPER = auto()  # it belongs to the prior, and the M-step sets it from the others
 
@@ -43,17 +43,21 @@ class Variable(NamedTuple):
     start: float = 1.0  # its value until something sets it
 
     def _units(self, layout: Layout) -> tuple[Array | float, Array | float]:
+        """The offset and the factor that lead from standardised units to the data's."""
         factor: Array | float = 1.0
-        for after, dim in enumerate(reversed(self.dims)):
+        for n_later_axes, dim in enumerate(reversed(self.dims)):
             if self.power and dim in ("column", "column_"):
-                factor = factor * layout.scale.reshape(-1, *[1] * after) ** self.power
-        return layout.center if self.located else 0.0, factor
+                factor = factor * layout.scale.reshape(-1, *[1] * n_later_axes) ** self.power
+        offset = layout.center if self.located else 0.0
+        return offset, factor
 
     def export(self, value: Array, layout: Layout) -> Variables:
+        """The public variable for a standardised value."""
         offset, factor = self._units(layout)
         return {self.name: (self.dims, offset + factor * value)}
 
     def absorb(self, variables: Mapping[str, Array], layout: Layout) -> Array:
+        """The standardised value of the public variable. This is the inverse of `export`."""
         offset, factor = self._units(layout)
         return (variables[self.name] - offset) / factor
 
@@ -63,21 +67,23 @@ class Packing:
 
     def __init__(self, variables: Sequence[Variable], sizes: Mapping[str, int]) -> None:
         self.variables = variables
-        self.shapes = [[sizes[dim] for dim in each.dims if dim != "row"] for each in variables]
+        self.shapes = [
+            [sizes[dim] for dim in variable.dims if dim != "row"] for variable in variables
+        ]
         lengths = [int(np.prod(shape)) for shape in self.shapes]
         self.edges = np.cumsum([0, *lengths]).tolist()
-        self.start = np.repeat([float(each.start) for each in variables], lengths)
+        self.start = np.repeat([float(variable.start) for variable in variables], lengths)
 
     def views(self, flat: Array) -> Parameters:
         """Each variable's part of the last axis of `flat`, in its own shape."""
-        return {
-            each.name: flat[..., self.edges[i] : self.edges[i + 1]].reshape(
-                *flat.shape[:-1], *shape
-            )
-            for i, (each, shape) in enumerate(zip(self.variables, self.shapes, strict=True))
-        }
+        views = {}
+        for i, (variable, shape) in enumerate(zip(self.variables, self.shapes, strict=True)):
+            entries = flat[..., self.edges[i] : self.edges[i + 1]]
+            views[variable.name] = entries.reshape(*flat.shape[:-1], *shape)
+        return views
 
     def pack(self, values: Mapping[str, Array], batch: Sequence[int] = ()) -> Array:
+        """Lay the values end to end in a new array."""
         flat = np.empty((*batch, len(self.start)))
         for name, view in self.views(flat).items():
             view[...] = values[name]
@@ -88,6 +94,7 @@ def permute(value: Array, dims: Sequence[object], order: Array) -> Array:
     """Put the components in `order` (..., K), with the batch dimensions that `value` has."""
     if "component" not in dims:
         return value
-    before = dims.index("component")
-    shape = (*order.shape[:-1], *[1] * before, -1, *[1] * (len(dims) - before - 1))
-    return np.take_along_axis(value, order.reshape(shape), axis=before - len(dims))
+    n_before = dims.index("component")
+    n_after = len(dims) - n_before - 1
+    shape = (*order.shape[:-1], *[1] * n_before, -1, *[1] * n_after)
+    return np.take_along_axis(value, order.reshape(shape), axis=n_before - len(dims))

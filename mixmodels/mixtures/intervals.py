@@ -11,11 +11,13 @@ from mixmodels.arrays import Array, Parameters
 from mixmodels.kernels.intervals import paths, sweep
 from mixmodels.kernels.records import Predictions, Rows
 
-N_PATHS = 512  # for each row's simulated density
+# The paths that simulate each row's density. More are slower and more accurate.
+N_PATHS = 512
+_EDGE = 1e-9  # keeps uniform points away from 0 and 1, whose normal quantiles are infinite
 
 
 class Conditionals(NamedTuple):
-    """What an update drew from, unless these have no rows."""
+    """The distributions that an update drew from. Arrays with no rows are left unfilled."""
 
     shares: Array  # (n, K) the probabilities of the labels
     moments: Array  # (n, at least p + latents, 2) each cell's untruncated mean and sd
@@ -31,15 +33,22 @@ def joint(
     cov: Array,
     latent_limits: tuple[float, float] = (-np.inf, np.inf),
 ) -> tuple[Rows, paths.Normals]:
-    """Normals past the table's columns become further interval cells, ahead of its own."""
-    (n, c), p = rows.values.shape, len(rows.order)
-    log_weights, count = params["log_weights"], mu.shape[1] - p
-    if count:
-        limits = np.hstack([np.broadcast_to(latent_limits, (n, count, 2)), rows.limits])
-        order = np.insert(rows.order, c, p + np.arange(count))
+    """Put the rows and the components in the form that the interval kernels take.
+
+    Any dimensions of `mu` and `cov` beyond the table's columns are a family's latents. They become
+    further interval cells, within `latent_limits`, and come before the table's interval cells.
+    """
+    n_rows, n_plain = rows.values.shape
+    n_columns = len(rows.order)
+    n_latents = mu.shape[1] - n_columns
+    log_weights = params["log_weights"]
+    if n_latents:
+        limits = np.hstack([np.broadcast_to(latent_limits, (n_rows, n_latents, 2)), rows.limits])
+        order = np.insert(rows.order, n_plain, n_columns + np.arange(n_latents))
         rows = rows._replace(limits=np.ascontiguousarray(limits), order=order)
-        log_weights = log_weights - count * np.log(np.ptp(ndtr(latent_limits)))
-    mu, cov = mu.take(rows.order, 1), cov.take(rows.order, 1).take(rows.order, 2)
+        log_weights = log_weights - n_latents * np.log(np.ptp(ndtr(latent_limits)))
+    mu = mu.take(rows.order, 1)
+    cov = cov.take(rows.order, 1).take(rows.order, 2)
     return rows, paths.Normals(log_weights, params["log_levels"], mu, cov)
 
 
@@ -51,6 +60,7 @@ def draw_rows(
     rng: np.random.Generator,
     out: Conditionals,
 ) -> None:
+    """Update each row's label and its cells that are not measured, in place."""
     sweep.draw_rows(rows, normals, labels, completed, out.shares, out.moments, rng)
 
 
@@ -62,11 +72,12 @@ def _sobol(count: int, size: int) -> Array:
 
 
 def simulate_density(rows: Rows, normals: paths.Normals, out: Predictions) -> None:
-    """Log densities and responsibilities, by the GHK simulator on Sobol points.
+    """Simulate log densities and responsibilities, by Geweke, Hajivassiliou and Keane's method.
 
-    The parameters seed a shift of the points, so that errors cancel in an average over draws.
+    The paths follow Sobol points. The parameters seed a shift of those points, so that errors
+    cancel in an average over draws.
     """
     shift = np.random.default_rng(zlib.crc32(np.sort(normals.mu, None).tobytes()))
     shares = (_sobol(N_PATHS, len(rows.order)) + shift.random(len(rows.order))) % 1
-    shares = np.abs(2 * shares - 1).clip(1e-9, 1 - 1e-9)  # folding undoes the shift's jump
+    shares = np.abs(2 * shares - 1).clip(_EDGE, 1 - _EDGE)  # folding undoes the shift's jump
     paths.average_paths(rows, normals, shares, ndtri(shares), out)

@@ -1,8 +1,9 @@
-"""A mixture: a law for the weights, times categorical columns, times a component family.
+"""A mixture, which has three parts: the weights, the categorical columns and a component family.
 
 If its rows are in groups, a fourth part adds the effects of a group to the means of all its rows.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,8 +32,16 @@ from mixmodels.tables.layout import Layout
 from mixmodels.tables.patterns import shift_rows
 
 # The public names of the latents that every mixture has.
-LABELS, MISSING_CELLS, INTERVAL_CELLS = "z", "y_unobserved", "y_interval"
-_WATCHED_COLUMNS = 19  # whose covariances stand for those of a wide table
+LABELS = "z"
+MISSING_CELLS = "y_unobserved"
+INTERVAL_CELLS = "y_interval"
+# The most columns of a wide table whose covariances are checked for convergence. The cost of the
+# check grows as the square of this.
+_WATCHED_COLUMNS = 19
+# A start adds this to the count of every level and component, so that none begins as impossible.
+_START_COUNT = 0.5
+# EM's counts are fractional, so a component may fall this far short of its fewest rows.
+_COUNT_SLACK = 0.1
 
 
 class Offsets(NoMode):
@@ -40,16 +49,16 @@ class Offsets(NoMode):
 
     @abstractmethod
     def offsets(self, params: Parameters, groups: Array) -> Array:
-        """(n, p), for rows in these `groups` (n, 1)."""
+        """The offsets (n, p) of rows in these `groups` (n, 1)."""
 
     @abstractmethod
     def new_offsets(self, params: Parameters, n_rows: int, rng: np.random.Generator) -> Array:
-        """(n, p), for new rows that each belong to a new group."""
+        """Draw offsets (n, p) for new rows that each belong to a new group."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Works on `Parameters`: standardised arrays, by the names that its parts declare."""
+    """A whole model. It works on standardised arrays, by the names that its parts declare."""
 
     name: str
     prior: Prior
@@ -111,13 +120,17 @@ class Mixture:
 
     @property
     def latent_names(self) -> list[str]:
-        return [LABELS, MISSING_CELLS, INTERVAL_CELLS, *(each.name for each in self.family.latents)]
+        of_family = [latent.name for latent in self.family.latents]
+        return [LABELS, MISSING_CELLS, INTERVAL_CELLS, *of_family]
 
     @cached_property
     def coordinates(self) -> dict[str, Any]:
+        """The labels along each dimension of the public variables."""
         names = self.layout.names
-        own = {dim: labels for part in self.parts for dim, labels in part.coordinates().items()}
-        return {"component": range(self.n_components), "column": names, "column_": names} | own
+        coordinates = {"component": range(self.n_components), "column": names, "column_": names}
+        for part in self.parts:
+            coordinates |= part.coordinates()
+        return coordinates
 
     @property
     def _sizes(self) -> dict[str, int]:
@@ -126,34 +139,42 @@ class Mixture:
 
     @cached_property
     def parameters(self) -> Packing:
-        return Packing([each for part in self.parts for each in part.parameters], self._sizes)
+        """How all parts' parameters are laid end to end."""
+        variables = [variable for part in self.parts for variable in part.parameters]
+        return Packing(variables, self._sizes)
 
     @cached_property
     def extras(self) -> Packing:
+        """How the family's latents are laid end to end for one row."""
         return Packing(self.family.latents, self._sizes)
 
     @cached_property
     def owned(self) -> Array:
         """(K, entries): where each component's parameters stand among all, laid end to end."""
         places = self.parameters.views(np.arange(len(self.parameters.start)))
-        pieces = [
-            places[each.name]
-            .swapaxes(0, each.dims.index("component"))
-            .reshape(self.n_components, -1)
-            for each in self.parameters.variables
-            if "component" in each.dims
-        ]
+        pieces = []
+        for variable in self.parameters.variables:
+            if "component" in variable.dims:
+                by_component = places[variable.name].swapaxes(0, variable.dims.index("component"))
+                pieces.append(by_component.reshape(self.n_components, -1))
         return np.ascontiguousarray(np.hstack(pieces))
 
     def permute(self, params: Parameters, order: Array) -> Parameters:
         """Reorder the components. `order` (..., K) has the same batch dimensions as `params`."""
-        variables = self.parameters.variables
-        return {each.name: permute(params[each.name], each.dims, order) for each in variables}
+        return {
+            variable.name: permute(params[variable.name], variable.dims, order)
+            for variable in self.parameters.variables
+        }
 
     def is_symmetric(self, params: Parameters) -> bool:
         """Whether the first two components are the same distribution."""
-        own = [each for each in self.family.parameters if each.dims[:1] == ("component",)]
-        return self.n_components > 1 and all(np.array_equal(*params[each.name][:2]) for each in own)
+        if self.n_components == 1:
+            return False
+        return all(
+            np.array_equal(params[variable.name][0], params[variable.name][1])
+            for variable in self.family.parameters
+            if variable.dims[:1] == ("component",)
+        )
 
     def _move_labels(self, sweep: Sweep) -> None:
         if isinstance(self.family, SplitsAndMerges):
@@ -176,26 +197,33 @@ class Mixture:
         return blocks
 
     def new_latents(self, codes: Array) -> Latents:
-        n, extras = len(codes), np.tile(self.extras.start, (len(codes), 1))
-        return Latents(np.full(n, -1, np.int32), np.zeros((n, self.layout.size)), extras, codes)
+        """Latents for rows with these categorical codes. A label of -1 has not yet been drawn."""
+        n_rows = len(codes)
+        labels = np.full(n_rows, -1, np.int32)
+        completed = np.zeros((n_rows, self.layout.size))
+        extras = np.tile(self.extras.start, (n_rows, 1))
+        return Latents(labels, completed, extras, codes)
 
     def new_predictions(self, n: int) -> Predictions:
         means = np.zeros((n, self.layout.size))
         return Predictions(np.zeros(n), np.zeros((n, self.n_components)), means)
 
     def row_cost(self, exact: bool) -> float:
+        """Roughly the arithmetic for one row, with exact integrals or with sampled latents."""
         if not self.layout.has_intervals:
             return self.family.row_cost(exact)
         size = self.layout.size + len(self.extras.start)
-        return (self.n_components + 8) * size * (size + 100) * (intervals.N_PATHS if exact else 1)
+        n_paths = intervals.N_PATHS if exact else 1
+        return (self.n_components + 8) * size * (size + 100) * n_paths
 
     def integrates(self, rows: Rows) -> bool:
         """Whether the family has exact integrals over these rows' intervals."""
         if not rows.limits.size:
             return True
-        ends = np.isfinite(rows.limits).sum(2) * (rows.limits[..., 0] < rows.limits[..., 1])
-        most = 0 if self.layout.discrete else self.max_censored_cells
-        return bool(ends.max() < 2 and ends.sum(1).max() <= most)
+        is_interval = rows.limits[..., 0] < rows.limits[..., 1]
+        n_finite_ends = np.isfinite(rows.limits).sum(2) * is_interval
+        most_cells = 0 if self.layout.discrete else self.max_censored_cells
+        return bool(n_finite_ends.max() < 2 and n_finite_ends.sum(1).max() <= most_cells)
 
     def _integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
         assert isinstance(self.family, ExactCensoring)
@@ -212,13 +240,14 @@ class Mixture:
         return self.effects.offsets(params, groups) if self.effects else np.zeros((len(groups), 0))
 
     def _less_effects(self, rows: Rows, params: Parameters) -> Rows:
-        """The rows as the family sees them."""
+        """The rows with their groups' effects taken away, as the family sees them."""
         return shift_rows(rows, -self.offsets(params, rows.groups)) if self.effects else rows
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        """With intervals it ignores `bounds`, and sets means only for rows that it `integrates`.
+        """Write the rows' log densities, responsibilities and conditional means to `out`.
 
-        Those means leave out any group effects, as `Latents.completed` does.
+        With intervals it ignores `bounds`, and sets means only for rows that it `integrates`.
+        The means leave out any group effects, as `Latents.completed` does.
         """
         rows = self._less_effects(rows, params)
         if not rows.limits.size:
@@ -232,7 +261,7 @@ class Mixture:
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
-        """The I-step."""
+        """Draw the rows' latents, and return their statistics. This is the imputation step."""
         rows = self._less_effects(rows, params)
         if not rows.limits.size:
             stats = self.family.draw_rows(rows, params, latents, rng)
@@ -240,7 +269,7 @@ class Mixture:
             self.interval_family.draw_in_limits(rows, params, latents, rng)
             stats = self.family.statistics(params, latents._replace(codes=rows.codes), rng)
             stats = stats._replace(loglik=np.full(1, np.nan))
-        check_finite(stats.total)  # which a row that failed makes NaN
+        check_finite(stats.total)  # a row that failed makes the totals NaN
         return stats
 
     def repair(self, params: Parameters) -> Parameters:
@@ -250,14 +279,14 @@ class Mixture:
 
     def from_groups(self, filled: Array, codes: Array, labels: Array) -> Parameters:
         """A start from a partition of completed rows."""
-        params, labels = (
-            self.parameters.views(self.parameters.start.copy()),
-            labels.astype(np.int32),
-        )
-        levels, (rows, columns) = np.full(params["log_levels"].shape, 0.5), np.nonzero(codes >= 0)
+        params = self.parameters.views(self.parameters.start.copy())
+        labels = labels.astype(np.int32)
+        levels = np.full(params["log_levels"].shape, _START_COUNT)
+        rows, columns = np.nonzero(codes >= 0)
         np.add.at(levels, (codes[rows, columns], labels[rows]), 1.0)
         params |= self.family.from_groups(filled, labels)
-        params["log_weights"] = log_shares(np.bincount(labels, minlength=self.n_components) + 0.5)
+        counts = np.bincount(labels, minlength=self.n_components)
+        params["log_weights"] = log_shares(counts + _START_COUNT)
         params["log_levels"] = np.log(levels)
         self.family.fit_prior(params)
         return self.repair(params)
@@ -266,7 +295,11 @@ class Mixture:
         """A start from another mixture's `variables`, if they fit, with `rest` for any it lacks."""
         ours = {name: value for name, (_, value) in self.export(rest).items()}
         theirs = {name: value for name, (_, value) in variables.items() if name in ours}
-        needed = {each.name for each in self.family.parameters if each.space is not Space.HYPER}
+        needed = {
+            variable.name
+            for variable in self.family.parameters
+            if variable.space is not Space.HYPER
+        }
         if needed - theirs.keys() or any(theirs[name].shape != ours[name].shape for name in theirs):
             return None
         start = self.repair(self.absorb(ours | theirs))
@@ -282,7 +315,9 @@ class Mixture:
         for part in self.parts:
             degenerate |= part.maximise(stats, params, objective)
         if not objective.use_prior and self.n_components > 1:
-            degenerate |= bool(stats.count.min() < self.family.fewest_rows(objective) - 0.1)
+            degenerate |= bool(
+                stats.count.min() < self.family.fewest_rows(objective) - _COUNT_SLACK
+            )
         return params, degenerate
 
     def log_prior(self, params: Parameters) -> float:
@@ -308,35 +343,48 @@ class Mixture:
         return latents
 
     def export(self, params: Parameters, with_prior: bool = True) -> Variables:
+        """The public variables, in the data's units."""
         variables: Variables = {}
         for part in self.parts:
-            variables |= part.export(params) | (part.export_prior(params) if with_prior else {})
+            variables |= part.export(params)
+            if with_prior:
+                variables |= part.export_prior(params)
         return variables
 
     def identified(self, params: Parameters) -> Variables:
-        """The public variables on which chains must agree. A column with one cut-off has no scale
-        that the data can fix, and is seen through its correlations alone."""
-        variables, anchored = self.export(params), self.layout.is_anchored
+        """The public variables on which chains must agree.
+
+        The data cannot fix the scale of a column with one cut-off, so only the correlations of
+        such a column are included.
+        """
+        variables = self.export(params)
+        anchored = self.layout.is_anchored
         skipped = [name for part in self.parts for name in part.unidentified]
-        found: Variables = {}
+        identified: Variables = {}
         for name, (dims, values) in variables.items():
-            for axis in (dims.index(dim) for dim in ("column", "column_") if dim in dims):
-                values = values.compress(anchored, axis - len(dims))
-            found |= {} if name in skipped else {name: (dims, values)}
+            if name in skipped:
+                continue
+            for dim in ("column", "column_"):
+                if dim in dims:
+                    values = values.compress(anchored, dims.index(dim) - len(dims))
+            identified[name] = dims, values
         if "cov" in variables:
             cov = variables["cov"][1]
         else:
-            some = np.arange(0, len(anchored), -(-len(anchored) // _WATCHED_COLUMNS))
-            cov, anchored = self.family.covariances(params, some), anchored[some]
-            found["cov"] = COMPONENT_MATRIX, cov[..., anchored, :][..., anchored]
+            stride = math.ceil(len(anchored) / _WATCHED_COLUMNS)
+            watched = np.arange(0, len(anchored), stride)
+            cov = self.family.covariances(params, watched)
+            anchored = anchored[watched]
+            identified["cov"] = COMPONENT_MATRIX, cov[..., anchored, :][..., anchored]
         if not anchored.all():
             sds = np.sqrt(np.einsum("...ii->...i", cov))
             pairs = np.tril(~np.outer(anchored, anchored), -1)
             correlations = (cov / sds[..., None] / sds[..., None, :])[..., pairs]
-            found["correlations"] = ("component", "pair"), correlations
-        return found
+            identified["correlations"] = ("component", "pair"), correlations
+        return identified
 
     def absorb(self, variables: Mapping[str, Array], batch: Sequence[int] = ()) -> Parameters:
+        """The parameters behind some public variables. This is the inverse of `export`."""
         params = self.parameters.views(np.tile(self.parameters.start, (*batch, 1)))
         for part in self.parts:
             part.absorb(variables, params)

@@ -1,4 +1,4 @@
-"""What a part of a mixture must provide: a law for the weights, categorical columns or a family.
+"""What each part of a mixture must provide: the weights, the categorical columns and the family.
 
 MAP estimates are modes in coordinates that no relabelling of units or axes can move: log ratios
 for probabilities, logit sticks, logs for positive numbers, the affine-invariant measure
@@ -51,6 +51,8 @@ class Objective(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part(ABC):
+    """A group of a mixture's parameters, with their prior, their Gibbs updates and their M-step."""
+
     layout: Layout
     n_components: int
 
@@ -66,30 +68,33 @@ class Part(ABC):
         """The M-step. Rebinds this part's entries in `params`; says whether it is degenerate."""
 
     @abstractmethod
-    def log_prior(self, params: Parameters) -> float: ...
+    def log_prior(self, params: Parameters) -> float:
+        """The log prior density, in the coordinates that this module's docstring gives."""
 
     @abstractmethod
-    def n_parameters(self, objective: Objective) -> int: ...
+    def n_parameters(self, objective: Objective) -> int:
+        """The number of free parameters, as information criteria count them."""
 
     def repair(self, params: Parameters) -> None:  # noqa: B027
         """Bring a start or an extrapolation into the parameter space."""
 
     def export(self, params: Parameters) -> Variables:
-        """The public variables, but for those that only a prior gives."""
+        """The public variables, except those that exist only under a prior."""
         variables: Variables = {}
-        for each in self.parameters:
-            if each.space is not Space.HYPER:
-                variables |= each.export(params[each.name], self.layout)
+        for variable in self.parameters:
+            if variable.space is not Space.HYPER:
+                variables |= variable.export(params[variable.name], self.layout)
         return variables
 
     def export_prior(self, params: Parameters) -> Variables:
+        """The public variables that exist only under a prior."""
         return {}
 
     def absorb(self, variables: Mapping[str, Array], params: Parameters) -> None:
         """The inverse of both exports, which writes to `params`."""
-        for each in self.parameters:
-            if each.space is not Space.HYPER:
-                params[each.name] = each.absorb(variables, self.layout)
+        for variable in self.parameters:
+            if variable.space is not Space.HYPER:
+                params[variable.name] = variable.absorb(variables, self.layout)
 
     def coordinates(self) -> dict[str, Any]:
         """The labels of this part's own dimensions."""
@@ -141,7 +146,8 @@ class Family(Part):
         # The pooled covariance counts as one more row of each group.
         one_more_row = scatter + pooled + _START_RIDGE * np.diag(np.diag(pooled))
         cov = one_more_row / (count[..., None] + 1)
-        return self.from_moments(means, cov, lean=members @ (filled - means[labels]) ** 3)
+        third_moments = members @ (filled - means[labels]) ** 3
+        return self.from_moments(means, cov, lean=third_moments)
 
     @abstractmethod
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
@@ -171,16 +177,17 @@ class Family(Part):
         """Draw new rows' latents and cells, given their labels."""
 
     def covariances(self, params: Parameters, columns: Array) -> Array:
-        """(..., K, columns, columns), in the data's units."""
+        """The covariances (..., K, columns, columns) of these columns, in the data's units."""
         return self.export(params)["cov"][1][..., columns[:, None], columns]
 
     def variances(self, params: Parameters) -> Array:
+        """The variances (..., K, p), in the data's units."""
         return np.einsum("...ii->...i", self.export(params)["cov"][1])
 
     def fewest_rows(self, objective: Objective) -> int:
-        """Below which a component's maximum likelihood estimate is degenerate."""
+        """The count of rows below which a component's maximum likelihood estimate is degenerate."""
         code = objective.covariance
-        if code[2] == "V":  # its own orientation
+        if code[2] == "V":  # each component has its own orientation
             return self.layout.size + 1
         return 2 if "V" in code else 1
 
@@ -201,4 +208,5 @@ class Family(Part):
         return None
 
     def posterior_caveat(self, draws: Sequence[Parameters]) -> str | None:
+        """What the user should know about a posterior that is otherwise sound."""
         return None

@@ -23,9 +23,15 @@ Matrix: TypeAlias = (
 )
 # The fields that may have a value for each column. `level_count` is for the categorical ones.
 _PER_COLUMN_FIELDS = ("mean", "variance", "min_variance", "mean_sd", "skew_sd", "level_count")
-_ANCHOR_DF = 20.0
-# Where a latent's mean may lie many of its sds past a cut-off, the chain hardly moves it.
-_LATENT_MEAN_SD, _LATENT_VARIANCE = 1.5, 0.5
+# Extra degrees of freedom for the scale of a column whose scale the data cannot fix. More hold
+# that scale more tightly.
+ANCHOR_DF = 20.0
+# The prior sd of a component's mean, for the latent behind a column of levels. A wider prior lets
+# the mean lie many sds past a cut-off, where the chain hardly moves it.
+LATENT_MEAN_SD = 1.5
+_LATENT_VARIANCE = 0.5  # a typical component's, for such a latent
+# The spread of the means grows with the share of missing cells. This cap keeps it finite.
+_MOST_MISSING_SHARE = 0.99
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +60,7 @@ class Prior:
             object.__setattr__(self, field.name, labelled or plain)
 
     def in_column_order(self, layout: Layout) -> Self:
-        """With labelled fields as plain sequences, which is how families and files take them."""
+        """A copy whose labelled fields are plain sequences, as families and files take them."""
         in_table = [column.label for column in layout.in_order]
         numeric = [name for column in layout.numeric for name in column.names]
         categorical = [column.label for column in layout.categorical]
@@ -94,7 +100,9 @@ class Prior:
         shrinkage: float = 0.0,
         mean_precision: Array | float = 0.0,
     ) -> ComponentPrior:
-        p, scale = layout.size, layout.scale
+        """The standardised prior of the components, from the user's fields and these defaults."""
+        p = layout.size
+        scale = layout.scale
         df = self.df or df
         if df <= p - 1:
             raise ValueError(f"The prior's df must exceed {p - 1} for {p} columns, not be {df}.")
@@ -103,7 +111,10 @@ class Prior:
                 "Only the prior fixes the scale of a two-valued or nominal column, so it must be "
                 f"proper: its scale_df must exceed {p - 1}, and is {scale_df:g}."
             )
-        anchor_df = _ANCHOR_DF * (scale_kind == DIAGONAL_SCALE) * ~layout.is_anchored
+        anchor_df = np.zeros(p)
+        if scale_kind == DIAGONAL_SCALE:
+            anchor_df = np.where(layout.is_anchored, 0.0, ANCHOR_DF)
+        typical_variance = self.per_column("variance", scale**2, variance)
         return ComponentPrior(
             mean=self.standard_mean(layout),
             mean_precision=mean_precision * np.ones(p),
@@ -112,12 +123,12 @@ class Prior:
             scale_kind=scale_kind,
             scale_df=float(scale_df),
             anchor_df=anchor_df,
-            scale_rate=(scale_df + anchor_df)
-            / (df * self.per_column("variance", scale**2, variance)),
+            scale_rate=(scale_df + anchor_df) / (df * typical_variance),
             floor=self.per_column("min_variance", scale**2, layout.floor),
         )
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
+        """The prior of the components' means and matrices, in standardised units."""
         raise NotImplementedError
 
     def fixed_correlation(self, p: int) -> Array:
@@ -181,16 +192,17 @@ class HierarchicalPrior(Prior):
 
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         p = layout.size
-        spread = layout.spread / np.sqrt(1 - min(layout.missing_share, 0.99))
-        spread = np.where(layout.is_discrete, _LATENT_MEAN_SD, spread)
+        spread = layout.spread / np.sqrt(1 - min(layout.missing_share, _MOST_MISSING_SHARE))
+        spread = np.where(layout.is_discrete, LATENT_MEAN_SD, spread)
         if isinstance(self.scale_df, str) and self.scale_df != "paper":
             raise ValueError(f"The prior's scale_df is a number or 'paper', not {self.scale_df!r}.")
+        scale_df = (p + 1) / 5 if self.scale_df == "paper" else (self.scale_df or p + 1)
         return self._assemble(
             layout,
             df=2 * (p + 1),
             variance=np.where(layout.is_discrete, _LATENT_VARIANCE, spread**2 / 100),
             scale_kind=WISHART_SCALE,
-            scale_df=(p + 1) / 5 if self.scale_df == "paper" else self.scale_df or p + 1,
+            scale_df=scale_df,
             mean_precision=self.per_column("mean_sd", layout.scale, spread) ** -2,
         )
 
@@ -247,11 +259,9 @@ class NormalInverseWishartPrior(Prior):
 
     def fixed_correlation(self, p: int) -> Array:
         matrix = np.eye(p) if self.correlation is None else np.array(self.correlation)
-        symmetric = matrix.shape == (p, p) and np.allclose(matrix, matrix.T)
-        if (
-            not (symmetric and np.allclose(matrix.diagonal(), 1))
-            or (np.linalg.eigvalsh(matrix) <= 0).any()
-        ):
+        is_symmetric = matrix.shape == (p, p) and np.allclose(matrix, matrix.T)
+        has_form = is_symmetric and np.allclose(matrix.diagonal(), 1)
+        if not has_form or (np.linalg.eigvalsh(matrix) <= 0).any():
             raise ValueError(f"The prior's correlation must be a {p} by {p} correlation matrix.")
         return matrix
 
@@ -314,7 +324,8 @@ class StickBreakingPrior(Prior):
     def components(self, layout: Layout, n_components: int) -> ComponentPrior:
         if self.scale not in ("diagonal", "full"):
             raise ValueError(f"The prior's scale is 'diagonal' or 'full', not {self.scale!r}.")
-        p, full = layout.size, self.scale == "full"
+        p = layout.size
+        full = self.scale == "full"
         return self._assemble(
             layout,
             df=p + 1,

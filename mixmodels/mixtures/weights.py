@@ -1,4 +1,4 @@
-"""The three laws for the weights: one Dirichlet vector, sticks, and one vector for each class."""
+"""The three priors for the weights: one Dirichlet vector, sticks, and one vector for each class."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -17,10 +17,17 @@ from mixmodels.tables.kinds import Category
 from mixmodels.tables.layout import Layout
 
 _SETTINGS = ("weight_count", "class_count", "concentration_shape", "concentration_rate")
+# The modes of the sticks and of the concentration depend on each other, so an M-step alternates
+# between them this many times. A round is cheap, since it needs no pass over the rows.
+_STICK_ROUNDS = 10
+# Under stick-breaking a component is lasting if it holds over `_LASTING_SHARE` of the rows in all
+# but `_RARE_DRAWS` of the draws. Lower shares would let short-lived components into the checks.
+_LASTING_SHARE = 0.02
+_RARE_DRAWS = 0.01
 
 
 def log_shares(counts: Array, axis: int = -1) -> Array:
-    """The logs of counts over their sum. None is zero, so an unseen case stays possible."""
+    """The logs of counts over their sum. No share is zero, so an unseen case stays possible."""
     counts = np.maximum(counts, 1e-12)
     return np.log(counts / counts.sum(axis, keepdims=True))
 
@@ -36,6 +43,7 @@ def _stick_logits(log_weights: Array) -> Array:
 
 
 def _stick_log_weights(logits: Array) -> Array:
+    """The inverse of `_stick_logits`."""
     log_weights = np.zeros((*logits.shape[:-1], logits.shape[-1] + 1))
     log_weights[..., 1:] = -np.cumsum(np.logaddexp(0.0, logits), axis=-1)
     log_weights[..., :-1] -= np.logaddexp(0.0, -logits)
@@ -43,7 +51,7 @@ def _stick_log_weights(logits: Array) -> Array:
 
 
 def reordered(variables: Mapping[Any, Any]) -> dict[str, Array]:
-    """New values for those of a law's variables that depend on the order of the components."""
+    """New values for those of the weights' variables that depend on the components' order."""
     if "stick_logits" in variables and "weights" in variables:
         return {"stick_logits": _stick_logits(safe_log(np.asarray(variables["weights"])))}
     return {}
@@ -51,7 +59,7 @@ def reordered(variables: Mapping[Any, Any]) -> dict[str, Array]:
 
 @dataclass(frozen=True, eq=False)
 class DirichletWeights(Part):
-    """The plain law, and the base of the others."""
+    """Weights with a symmetric Dirichlet prior. This is also the base of the other priors."""
 
     prior: DiscretePrior
 
@@ -90,23 +98,31 @@ class DirichletWeights(Part):
         return None
 
     def reorder(self, sweep: Sweep, owned: Array) -> None:
-        """If `is_capped`: renumber the components, whose parameters are at `owned` in `flat`."""
+        """Renumber the components if `is_capped`. Their parameters are at `owned` in `flat`."""
 
     def repair(self, params: Parameters) -> None:
         params["log_weights"] = log_shares(np.exp(params["log_weights"]))
 
     def _draw(self, sweep: Sweep) -> None:
-        params, stats = sweep.params, sweep.stats
-        own = params["log_weights"], params["log_levels"], params["concentration"]
-        discrete.draw_weights(stats.count, stats.level_counts, *own, self.prior, sweep.rng)
+        params = sweep.params
+        discrete.draw_weights(
+            sweep.stats.count,
+            sweep.stats.level_counts,
+            params["log_weights"],
+            params["log_levels"],
+            params["concentration"],
+            self.prior,
+            sweep.rng,
+        )
 
     def blocks(self) -> Iterator[Block]:
         yield Block("weights", ("weights",), self._draw)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        params["log_weights"] = log_shares(
-            stats.count + objective.use_prior * self.prior.weight_count
-        )
+        counts = stats.count
+        if objective.use_prior:
+            counts = counts + self.prior.weight_count
+        params["log_weights"] = log_shares(counts)
         return False
 
     def log_prior(self, params: Parameters) -> float:
@@ -122,20 +138,24 @@ class DirichletWeights(Part):
         params["log_weights"][...] = self._logs(variables)
 
     def _logs(self, variables: Mapping[str, Array]) -> Array:
-        """One component's weight is a constant, which PyMC's points do not hold."""
+        """The log weights. A lone component's is a constant, which PyMC's points do not hold."""
         return safe_log(variables["weights"]) if self.n_components > 1 else np.zeros(1)
 
 
 class StickWeights(DirichletWeights):
     """Truncated stick-breaking, with a gamma prior on the concentration."""
 
-    code, is_capped, unidentified = discrete.STICKS, True, ("stick_logits",)
+    code = discrete.STICKS
+    is_capped = True
+    unidentified = ("stick_logits",)
 
     def lasting(self, counts: Array) -> Array:
-        return np.quantile(counts, 0.01, axis=(0, 1)) > 0.02 * counts[0, 0].sum()
+        n_rows = counts[0, 0].sum()
+        return np.quantile(counts, _RARE_DRAWS, axis=(0, 1)) > _LASTING_SHARE * n_rows
 
     def caveat(self, n_occupied: Array) -> str | None:
-        if self.n_components == 1 or not (share := (n_occupied == self.n_components).mean()):
+        share = (n_occupied == self.n_components).mean()
+        if self.n_components == 1 or not share:
             return None
         return (
             f"All {self.n_components} components were occupied in {share:.1%} of the draws, so the "
@@ -143,13 +163,21 @@ class StickWeights(DirichletWeights):
         )
 
     def reorder(self, sweep: Sweep, owned: Array) -> None:
-        labels, count = sweep.latents.labels, sweep.stats.count
-        own = sweep.params["log_weights"], sweep.params["concentration"]
-        sticks.reorder(labels, count, sweep.flat, owned, *own, self.prior, sweep.rng)
+        sticks.reorder(
+            sweep.latents.labels,
+            sweep.stats.count,
+            sweep.flat,
+            owned,
+            sweep.params["log_weights"],
+            sweep.params["concentration"],
+            self.prior,
+            sweep.rng,
+        )
 
     def _draw_concentration(self, sweep: Sweep) -> None:
-        own = sweep.params["log_weights"], sweep.params["concentration"]
-        discrete.draw_concentration(*own, self.prior, sweep.rng)
+        log_weights = sweep.params["log_weights"]
+        concentration = sweep.params["concentration"]
+        discrete.draw_concentration(log_weights, concentration, self.prior, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:
         yield Block("weights", ("stick_logits",), self._draw)
@@ -161,16 +189,16 @@ class StickWeights(DirichletWeights):
         later = np.cumsum(stats.count[:0:-1])[::-1]
         shape = self.prior.concentration_shape + self.n_components - 1
         concentration = params["concentration"]
-        for _ in range(10):  # the two modes pull on each other, and a round costs no pass
-            log_weights = _stick_log_weights(
-                np.log((1 + stats.count[:-1]) / (concentration + later))
-            )
+        for _ in range(_STICK_ROUNDS):
+            logits = np.log((1 + stats.count[:-1]) / (concentration + later))
+            log_weights = _stick_log_weights(logits)
             concentration = shape / (self.prior.concentration_rate - log_weights[-1:])
         params.update(log_weights=log_weights, concentration=concentration)
         return False
 
     def log_prior(self, params: Parameters) -> float:
-        log_weights, concentration = params["log_weights"], params["concentration"][0]
+        log_weights = params["log_weights"]
+        concentration = params["concentration"][0]
         shape = self.prior.concentration_shape + self.n_components - 1
         rate = self.prior.concentration_rate - log_weights[-1]
         log_sticks = -np.logaddexp(0.0, -_stick_logits(log_weights))
@@ -211,6 +239,7 @@ class ClassWeights(DirichletWeights):
         return log_classes, joint - log_classes[..., None]
 
     def _join(self, log_classes: Array, log_weights: Array, params: Parameters) -> None:
+        """Write the stored form to `params`. This is the inverse of `_split`."""
         joint = log_classes[..., None] + log_weights
         params["log_weights"] = np.logaddexp.reduce(joint, axis=-2)
         params["log_levels"][..., : self.n_classes, :] = joint - params["log_weights"][..., None, :]
@@ -222,9 +251,11 @@ class ClassWeights(DirichletWeights):
         labelled = stats.level_counts[: self.n_classes]
         unlabelled = stats.count - labelled.sum(0)
         counts = labelled + unlabelled * np.exp(params["log_levels"][: self.n_classes])
-        log_classes = log_shares(counts.sum(1) + objective.use_prior * self.prior.class_count)
-        log_weights = log_shares(counts + objective.use_prior * self.prior.weight_count)
-        self._join(log_classes, log_weights, params)
+        class_counts = counts.sum(1)
+        if objective.use_prior:
+            class_counts = class_counts + self.prior.class_count
+            counts = counts + self.prior.weight_count
+        self._join(log_shares(class_counts), log_shares(counts), params)
         return False
 
     def log_prior(self, params: Parameters) -> float:

@@ -31,6 +31,7 @@ Places = Mapping[Column, int]
 
 
 def _checked_bounds(label: Hashable, pair: Any) -> tuple[float, float]:
+    """The user's bounds on a column, as two numbers with infinity in place of None."""
     try:
         lower, upper = pair
         lower = -np.inf if lower is None else float(lower)
@@ -50,30 +51,41 @@ def warn_of_absent_columns(labels: list[Hashable]) -> None:
 
 
 def _gathered(field: str, dtype: type = float) -> Any:
-    """One of the columns' fields, for each of a component's dimensions."""
+    """A cached property that has one field of the columns for each of a component's dimensions."""
     return cached_property(
-        lambda self: np.array([getattr(each, field) for each in self.owners], dtype)
+        lambda self: np.array([getattr(column, field) for column in self.owners], dtype)
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """A table's columns, with the place of each among a model's cells."""
+
     columns: tuple[Column, ...]  # in the model's order, where a classifier's target comes first
     missing_share: float  # of the numeric cells
 
-    center, scale, spread, floor = map(_gathered, ("center", "scale", "spread", "floor"))
-    is_discrete, is_anchored = _gathered("is_discrete", bool), _gathered("is_anchored", bool)
+    center = _gathered("center")
+    scale = _gathered("scale")
+    spread = _gathered("spread")
+    floor = _gathered("floor")
+    is_discrete = _gathered("is_discrete", bool)
+    is_anchored = _gathered("is_anchored", bool)
 
     @classmethod
     def of(cls, columns: Iterable[Column], missing_share: float) -> "Layout":
         """Give each column its place in `Cells`."""
-        placed, n_values, n_codes, n_levels = [], 0, 0, 0
+        placed = []
+        n_values = 0
+        n_codes = 0
+        n_levels = 0
         for column in columns:
             if isinstance(column, Category):
                 column = replace(column, at=n_codes, first_code=n_levels)
-                n_codes, n_levels = n_codes + 1, column.span.stop
+                n_codes += 1
+                n_levels = column.span.stop
             elif isinstance(column, Numeric):
-                column, n_values = replace(column, at=n_values), n_values + len(column.names)
+                column = replace(column, at=n_values)
+                n_values += len(column.names)
             placed.append(column)
         return cls(tuple(placed), missing_share)
 
@@ -113,7 +125,7 @@ class Layout:
 
     @cached_property
     def in_order(self) -> list[Column]:
-        """As the fitted table has them."""
+        """The columns in the order of the fitted table."""
         return sorted(self.columns, key=lambda column: column.position)
 
     @property
@@ -122,11 +134,13 @@ class Layout:
 
     @property
     def left_out(self) -> dict[Hashable, str]:
+        """The reason for each column that no model holds, by label."""
         return {column.label: column.reason for column in self.in_order if column.reason}
 
     @property
     def kinds(self) -> dict[Hashable, str]:
-        return {each.label: each.description for each in self.fillable if not each.reason}
+        """The description of each modelled column, by label."""
+        return {column.label: column.description for column in self.fillable if not column.reason}
 
     @cached_property
     def names(self) -> list[Any]:
@@ -140,13 +154,16 @@ class Layout:
 
     @cached_property
     def level_starts(self) -> Array:
+        """The first code of each categorical column, and last the number of all levels."""
         return np.cumsum([0, *(len(column.levels) for column in self.categorical)])
 
     @property
     def truncation(self) -> Array:
+        """The standardised bounds (p, 2) within which draws must fall."""
         return np.reshape([column.truncation for column in self.owners], (-1, 2))
 
     def numeric_named(self, labels: Sequence[Hashable], option: str) -> list[Numeric]:
+        """The numeric columns with these labels. An error names the user's `option`."""
         known = [column.label for column in self.numeric]
         for label in labels:
             if label not in known:
@@ -157,7 +174,7 @@ class Layout:
         return [column for label in labels for column in self.numeric if column.label == label]
 
     def limited(self, frame: pd.DataFrame, bounds: Bounds | None, rules: Rules) -> "Layout":
-        """With limits on imputed numbers: stated `bounds`, and what the fitted `frame` suggests."""
+        """A copy that keeps imputed numbers to `bounds`, and to the `rules` that `frame` obeys."""
         if bounds is not None and not isinstance(bounds, Mapping):
             raise DataError("bounds= maps columns to (lower, upper), as in {'Ozone': (0, None)}.")
         stated = {label: _checked_bounds(label, pair) for label, pair in (bounds or {}).items()}
@@ -165,26 +182,27 @@ class Layout:
         self.numeric_named([label for label in stated if label not in constants], "bounds=")
         series = self.series(frame) if stated or any(rules) else {}
         changed: dict[Column, Column] = {
-            each: each.limited(series, stated.get(each.label), rules)
-            for each in self.numeric
-            if each.label in stated or any(rules)
+            column: column.limited(series, stated.get(column.label), rules)
+            for column in self.numeric
+            if column.label in stated or any(rules)
         }
-        return replace(self, columns=tuple(changed.get(each, each) for each in self.columns))
+        return replace(self, columns=tuple(changed.get(column, column) for column in self.columns))
 
     def locate(self, table: Table) -> dict[Column, int]:
         """Find the columns in `table`, by name where both it and the fitted table have names."""
         labels = [column.label for column in self.in_order]
         read = [column for column in self.in_order if column.is_read]
         keys = dict(zip(self.in_order, keyed(labels), strict=True))
-        found = {key: position for position, key in enumerate(keyed(table.frame.columns))}
-        matched = {column: found[keys[column]] for column in read if keys[column] in found}
+        positions = {key: position for position, key in enumerate(keyed(table.frame.columns))}
+        matched = {column: positions[keys[column]] for column in read if keys[column] in positions}
         if table.has_names and matched:
             return matched
         if not table.has_names or labels == list(range(len(labels))):
+            # Match by position, to the first of these lists of columns that has the right length.
             features = [column for column in read if column not in self.categorical[:1]]
             for candidates in (self.in_order, read, features, self.numeric):
                 if len(candidates) == table.frame.shape[1]:
-                    return {each: at for at, each in enumerate(candidates) if each in read}
+                    return {column: at for at, column in enumerate(candidates) if column in read}
         raise DataError(
             f"The new data has {table.frame.shape[1]} columns, which do not match the model's "
             f"{[column.label for column in read]}. Give a table with those names, or an "
@@ -192,7 +210,7 @@ class Layout:
         )
 
     def warn_of_absent(self, table: Table, optional: Collection[Column | None] = ()) -> None:
-        """Of the columns that new rows should have, and that are not `optional`."""
+        """Warn of any columns that `table` lacks, unless they are `optional`."""
         present = {*self.locate(table), *optional}
         absent = [
             column.label
@@ -205,19 +223,25 @@ class Layout:
     def blank(self, n_rows: int) -> Cells:
         """Rows with every cell missing."""
         codes = np.full((n_rows, len(self.categorical)), -1, np.int32)
-        limits = np.full((n_rows, self.size * self.has_intervals, 2), np.inf)
+        n_limited = self.size if self.has_intervals else 0
+        limits = np.full((n_rows, n_limited, 2), np.inf)
         limits[..., 0] = -np.inf
         groups = np.full((n_rows, 1 if self.grouping else 0), -1, np.int32)
         return Cells(np.full((n_rows, self.size), np.nan), codes, limits, groups)
 
     def series(self, frame: pd.DataFrame, places: Places | None = None) -> dict[int, pd.Series]:
-        """With no `places`, `frame` has the fitted table's columns."""
+        """The columns of `frame`, by their positions in the fitted table.
+
+        With no `places`, `frame` must have the fitted table's columns.
+        """
         if places is None:
             places = {column: column.position for column in self.columns if column.is_read}
         return {column.position: frame.iloc[:, place] for column, place in places.items()}
 
     def encode(self, frame: pd.DataFrame, places: Places | None = None) -> Cells:
-        cells, series = self.blank(len(frame)), self.series(frame, places)
+        """The rows of `frame` as a model sees them. A column that it lacks is all missing."""
+        cells = self.blank(len(frame))
+        series = self.series(frame, places)
         for column in self.columns:
             if column.position in series:
                 column.encode(series, cells)
@@ -229,7 +253,8 @@ class Layout:
         return frame.set_axis(pd.Index([column.label for column in self.fillable]), axis=1)
 
     def log_jacobian(self, cells: Cells) -> Array:
-        """What turns each row's standardised log density into the data's units."""
-        return sum(
-            (column.log_slopes(cells) for column in self.numeric), np.zeros(len(cells.values))
-        )
+        """The term that turns each row's standardised log density into the data's units."""
+        total = np.zeros(len(cells.values))
+        for column in self.numeric:
+            total += column.log_slopes(cells)
+        return total

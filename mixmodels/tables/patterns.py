@@ -1,5 +1,7 @@
 """Sorting rows by their pattern of missing cells, as the kernels want them."""
 
+import math
+
 import numpy as np
 
 from mixmodels.arrays import Array
@@ -12,11 +14,15 @@ LONG_RUN = 16  # rows of one pattern, from which a batch of them is faster than 
 
 def _split_columns(cells: Cells) -> tuple[Array, Array, Array]:
     """The plain columns' values, the others' limits, and `Rows.order`."""
-    (n, p), values = cells.values.shape, cells.values
-    if not cells.limits.size or not (bounded := cells.in_interval.any(0)).any():
+    values = cells.values
+    n, p = values.shape
+    bounded = cells.in_interval.any(0) if cells.limits.size else np.zeros(p, bool)
+    if not bounded.any():
         return values, np.zeros((n, 0, 2)), np.arange(p)
-    # A path learns most from measured cells, so columns with many come first.
-    order = np.argsort(bounded * (1 + np.isnan(values).sum(0)), kind="stable")
+    # The plain columns come first. Among the others, those with more measured cells come earlier,
+    # since a simulated path learns most from measured cells.
+    keys = np.where(bounded, 1 + np.isnan(values).sum(0), 0)
+    order = np.argsort(keys, kind="stable")
     plain, others = np.split(order, [p - bounded.sum()])
     measured = values.take(others, 1)[..., None]
     limits = np.where(np.isnan(measured), cells.limits.take(others, 1), measured)
@@ -32,8 +38,8 @@ def group_rows(cells: Cells) -> tuple[Rows, Array]:
     values, limits, columns = _split_columns(cells)
     n, p = values.shape
     missing = np.isnan(values)
-    packed = np.zeros((n, -(-p // 16) * 2), np.uint8)
-    packed[:, : -(-p // 8)] = np.packbits(missing, axis=1)
+    packed = np.zeros((n, 2 * math.ceil(p / 16)), np.uint8)
+    packed[:, : math.ceil(p / 8)] = np.packbits(missing, axis=1)
     keys = packed.view(np.uint16)  # NumPy sorts 16-bit keys by radix
     counts = np.bitwise_count(keys).sum(axis=1, dtype=np.uint16)
     order = np.lexsort((*keys.T, counts))
@@ -75,7 +81,7 @@ def missing_mask(rows: Rows) -> Array:
 
 
 def ungroup(rows: Rows) -> Cells:
-    """The inverse of `group_rows`, but for the order of the rows."""
+    """The cells of these rows, which stay in their grouped order."""
     values = rows.values
     limits = np.zeros((len(values), 0, 2))
     if rows.limits.size:
@@ -87,7 +93,7 @@ def ungroup(rows: Rows) -> Cells:
 
 
 def shift_rows(rows: Rows, moves: Array) -> Rows:
-    """With `moves` (n, p), in the model's order of columns, added to the cells and their limits."""
+    """Add `moves` (n, p), in the model's order of columns, to the cells and their limits."""
     n_plain = rows.values.shape[1]
     moves = moves.take(rows.order, 1)
     values = rows.values + moves[:, :n_plain] * ~_plain_gaps(rows)
@@ -100,17 +106,19 @@ def slice_rows(rows: Rows, span: slice) -> Rows:
     last = np.searchsorted(rows.starts, span.stop)
     starts = np.clip(rows.starts[first : last + 1], span.start, span.stop) - span.start
     return Rows(
-        rows.values[span],
-        rows.codes[span],
-        starts,
-        rows.columns[first:last],
-        rows.n_missing[first:last],
-        rows.limits[span],
-        rows.order,
-        rows.groups[span],
+        values=rows.values[span],
+        codes=rows.codes[span],
+        starts=starts,
+        columns=rows.columns[first:last],
+        n_missing=rows.n_missing[first:last],
+        limits=rows.limits[span],
+        order=rows.order,
+        groups=rows.groups[span],
     )
 
 
 def long_runs(rows: Rows) -> int:
     """How many of the first rows are best taken in batches of one pattern."""
-    return int(rows.starts[np.argmax(rows.starts - LONG_RUN * np.arange(len(rows.starts)))])
+    # Batching gains on every row, and costs as much as `LONG_RUN` rows for every pattern.
+    gains = rows.starts - LONG_RUN * np.arange(len(rows.starts))
+    return int(rows.starts[np.argmax(gains)])

@@ -1,4 +1,6 @@
-"""The prior of factor components, and their conditionals. With no generator each gives its mode.
+"""The prior of factor components, and their full conditional distributions.
+
+Each `set_` function draws from its conditional. Given no generator, it takes the mode instead.
 
 mu[k, j] ~ N(mean, 1 / mean_precision)     loadings[k, j, h] ~ N(0, factor_variance[k, h])
 noise[k, j] ~ InvGamma(df / 2, delta[j] / 2), above the floor
@@ -19,11 +21,15 @@ from mixmodels.kernels.directions import leading_directions
 from mixmodels.kernels.records import Statistics
 
 Generator = np.random.Generator | None
-LOADING_DF = 2.0
+LOADING_DF = 2.0  # of the loadings' t prior. Fewer let single loadings stand out more
 MARGIN = 1.001  # keeps a clipped noise inside the parameter space
+# The least variance of a starting factor, in units of the noise. EM cannot grow one from zero.
+_LEAST_START_VARIANCE = 0.05
 
 
 class FactorPrior(NamedTuple):
+    """The constants of the prior in this module's docstring, in standardised units."""
+
     mean: Array  # (p,)
     mean_precision: Array  # (p,)
     df: float
@@ -39,16 +45,16 @@ def _normals(shape: tuple[int, ...], rng: Generator) -> Array:
 
 
 def _gammas(shapes: Array, rates: Array, rng: Generator) -> Array:
-    """The mode is that of the logarithm."""
+    """Draw gamma variables, or with no generator take the modes of their logarithms."""
     return shapes / rates if rng is None else rng.standard_gamma(shapes, rates.shape) / rates
 
 
 def _loading_precisions(params: Parameters) -> Array:
-    local = (
-        params["loading_precision"]
-        if "loading_precision" in params
-        else np.ones(params["loadings"].shape)
-    )
+    """The prior precision (K, p, q) of each loading."""
+    if "loading_precision" in params:
+        local = params["loading_precision"]
+    else:
+        local = np.ones(params["loadings"].shape)
     return local / params["factor_variance"][:, None]
 
 
@@ -60,29 +66,40 @@ def set_loading_precision(params: Parameters, rng: Generator) -> None:
 def set_regressions(
     stats: Statistics, params: Parameters, prior: FactorPrior, rng: Generator, weight: float = 1.0
 ) -> None:
-    """The means and loadings together. `weight` multiplies their prior's precision."""
-    precisions = weight * prior.mean_precision, weight * _loading_precisions(params)
-    normals = _normals(stats.total[..., 1:].shape, rng)
-    found = regress_columns(stats, params["noise"], prior.mean - stats.center, *precisions, normals)
-    params["mu"][:], params["loadings"][:] = stats.center + found[..., 0], found[..., 1:]
+    """Set the means and loadings together. `weight` multiplies their prior's precision."""
+    coefficients = regress_columns(
+        stats,
+        params["noise"],
+        prior.mean - stats.center,
+        weight * prior.mean_precision,
+        weight * _loading_precisions(params),
+        _normals(stats.total[..., 1:].shape, rng),
+    )
+    params["mu"][:] = stats.center + coefficients[..., 0]
+    params["loadings"][:] = coefficients[..., 1:]
 
 
 def errors(stats: Statistics, params: Parameters) -> tuple[Array, Array]:
     """(K, p): each column's count of rows, and its sum of squared errors."""
     slopes = np.concatenate([(params["mu"] - stats.center)[..., None], params["loadings"]], axis=2)
     grams = stats.scatter[:, : slopes.shape[1]]
-    fitted = slopes @ grams[:, 0] if grams.shape[1] == 1 else (grams @ slopes[..., None])[..., 0]
+    is_shared = grams.shape[1] == 1  # as for completed rows, whose columns share one Gram matrix
+    fitted = slopes @ grams[:, 0] if is_shared else (grams @ slopes[..., None])[..., 0]
     squares = stats.total[..., -1] + (slopes * (fitted - 2 * stats.total[..., :-1])).sum(2)
     return np.broadcast_to(grams[..., 0, 0], squares.shape), np.maximum(squares, 0.0)
 
 
 def set_noise(stats: Statistics, params: Parameters, prior: FactorPrior, rng: Generator) -> None:
     count, squares = errors(stats, params)
-    shapes, rates = (count + prior.df) / 2, (squares + params["delta"]) / 2
-    precisions, most = _gammas(shapes, rates, rng), np.broadcast_to(1 / prior.floor, rates.shape)
+    shapes = (count + prior.df) / 2
+    rates = (squares + params["delta"]) / 2
+    precisions = _gammas(shapes, rates, rng)
+    most = np.broadcast_to(1 / prior.floor, rates.shape)
+    past = precisions >= most
     if rng is None:
         precisions = np.minimum(precisions, most / MARGIN)
-    elif (past := precisions >= most).any():  # those are drawn again, by inversion
+    elif past.any():
+        # Noises below the floor are drawn again, by inverting the truncated distribution function.
         shares = gammainc(shapes[past], (rates * most)[past]) * rng.random(past.sum())
         again = gammaincinv(shapes[past], shares) / rates[past]
         precisions[past] = np.where(shares > 1e-300, again, most[past] / MARGIN)
@@ -91,7 +108,8 @@ def set_noise(stats: Statistics, params: Parameters, prior: FactorPrior, rng: Ge
 
 def set_delta(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
     shapes = (prior.scale_df + len(params["noise"]) * prior.df) / 2
-    params["delta"][:] = _gammas(shapes, (prior.scale_rate + (1 / params["noise"]).sum(0)) / 2, rng)
+    rates = (prior.scale_rate + (1 / params["noise"]).sum(0)) / 2
+    params["delta"][:] = _gammas(shapes, rates, rng)
 
 
 def set_factor_variance(params: Parameters, prior: FactorPrior, rng: Generator) -> None:
@@ -106,24 +124,29 @@ def expand(
     """Shift, shear and stretch the factors, and undo that in the parameters (Liu and Wu 1999).
 
     Many columns pin the factors down, so plain updates would hardly move these directions. Returns
-    the maps (K, q, 1 + q) from a one and the old factors to the new.
+    the affine maps (K, q, 1 + q) from the old factors to the new, with the intercepts first.
     """
-    grams, (n_components, p, q) = stats.scatter[:, -1].copy(), params["loadings"].shape
+    n_components, p, q = params["loadings"].shape
+    grams = stats.scatter[:, -1].copy()
     slopes = np.concatenate(
         [(params["mu"] - prior.mean)[:, None], params["loadings"].swapaxes(1, 2)], axis=1
     )
-    slopes, precisions = np.ascontiguousarray(slopes), weight * _loading_precisions(params)
+    slopes = np.ascontiguousarray(slopes)
+    precisions = weight * _loading_precisions(params)
     normals = _normals((n_components, q, q + 1), rng)
     maps = shear_factors(grams, slopes, weight * prior.mean_precision, precisions, normals)
-    # A draw moves the loadings' mass as well as their density, and the two cancel.
-    shapes = stats.count[:, None] / 2 + weight * (prior.shape + (p / 2 if rng is None else 0))
+
+    # A stretch changes the loadings' prior density. In a draw, its Jacobian cancels that change.
+    prior_shape = prior.shape + p / 2 if rng is None else prior.shape
+    shapes = stats.count[:, None] / 2 + weight * prior_shape
     rates = np.einsum("kii->ki", grams)[:, 1:] / 2 + weight * prior.rate / params["factor_variance"]
-    sizes = np.sqrt(
-        np.where(stats.count[:, None] > 0.5, _gammas(shapes + 0 * rates, rates, rng), 1.0)
-    )
+    squared_sizes = _gammas(np.broadcast_to(shapes, rates.shape), rates, rng)
+    is_occupied = stats.count[:, None] > 0.5
+    sizes = np.sqrt(np.where(is_occupied, squared_sizes, 1.0))
     params["mu"][:] = prior.mean + slopes[:, 0]
     params["loadings"][:] = slopes[:, 1:].swapaxes(1, 2) / sizes[:, None]
-    params["factor_variance"][:] /= sizes**2 if weight == 1 else 1.0
+    if weight == 1:
+        params["factor_variance"][:] /= sizes**2
     return sizes[..., None] * maps[:, 1:]
 
 
@@ -131,4 +154,5 @@ def principal_loadings(centred: Array, noise: Array, rank: int) -> tuple[Array, 
     """The best loadings (p, rank) for this noise, and each factor's variance in units of it."""
     sds = np.sqrt(noise)
     variances, axes = leading_directions(centred / sds, rank)
-    return sds[:, None] * axes * np.sqrt(np.maximum(variances - 1, 0.05)), variances
+    sizes = np.sqrt(np.maximum(variances - 1, _LEAST_START_VARIANCE))
+    return sds[:, None] * axes * sizes, variances

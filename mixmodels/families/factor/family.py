@@ -1,4 +1,8 @@
-"""The family of factor analysers (Ghahramani and Hinton 1996), each with noise of its own."""
+"""The family of factor analysers (Ghahramani and Hinton 1996), each with noise of its own.
+
+A row is mu + loadings @ factors + independent noise, with a few standard normal factors. Given the
+factors, each column is a separate regression, so the work grows only linearly with the columns.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,45 +28,83 @@ from mixmodels.mixtures.declarations import (
 )
 from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
 from mixmodels.mixtures.parts import Block, Family, Objective, Sweep
-from mixmodels.mixtures.priors import Prior
+from mixmodels.mixtures.priors import ANCHOR_DF, LATENT_MEAN_SD, Prior
 from mixmodels.mixtures.row_noise import RowNoise
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.patterns import missing_mask
 
-NARROW = 40  # columns, up to which draws hold `cov`
-_MOST_FACTORS = 12
-# The shape and rate of a factor's variance: where unneeded ones are to vanish, and else.
-_SHRINKING, _WEAK = (0.5, 1e-5), (1.0, 0.2)
-_NO_PRIOR = 1e-9  # its weight in maximum likelihood, where a column may have too few rows
+NARROW = 40  # the most columns for which draws hold `cov`, whose size is their square
+_MOST_FACTORS = 12  # unless the user gives a number. More can fit more, and slow every sweep
+# The shape and rate of the prior on a factor's variance. The first lets unneeded factors vanish,
+# and the second is for a number of factors that the user gave.
+_SHRINKING = (0.5, 1e-5)
+_WEAK = (1.0, 0.2)
+# The defaults of the noise's prior. More degrees of freedom make the components' noises more alike
+# (`_NOISE_DF`), and hold them closer to the typical standardised variance (`_SCALE_DF`).
+_NOISE_DF = 4.0
+_SCALE_DF = 2.0
+_TYPICAL_NOISE = 0.25
+# The prior's weight in maximum likelihood. It is not zero, since a column may have too few rows.
+_NO_PRIOR = 1e-9
+_START_RIDGE = 0.01  # keeps a start's variances positive
+_AT_FLOOR = 1.01  # a noise within this factor of its floor counts as being there
+# A column whose noise is at the floor has collapsed if its leverage on the factors is below this.
+_COLLAPSE_LEVERAGE = 0.75
+# A factor is in use if its singular value, in units of the noise, reaches this. A lower value
+# would warn more often that there are too few factors.
+_USED_FACTOR_SIZE = 1.5
 
 
 def covariance(loadings: Any, noise: Any, size: int) -> Any:
-    """From arrays or from PyMC's variables."""
+    """Each component's covariance, from arrays or from PyMC's variables."""
     return loadings @ loadings.swapaxes(-1, -2) + noise[..., None] * np.eye(size)
 
 
 def _factor_prior(layout: Layout, prior: Prior, shape: float, rate: float) -> FactorPrior:
-    scale, df = layout.scale, prior.df or 4.0
-    if isinstance(scale_df := getattr(prior, "scale_df", None) or 2.0, str):
+    """Translate the user's prior. `shape` and `rate` are those of a factor's variance."""
+    scale = layout.scale
+    df = prior.df or _NOISE_DF
+    scale_df = getattr(prior, "scale_df", None) or _SCALE_DF
+    if isinstance(scale_df, str):
         raise ValueError(f"factor_mixture's prior needs a number as scale_df, not {scale_df!r}.")
     if hasattr(prior, "shrinkage"):
         mean_precision = np.full(layout.size, prior.shrinkage)
     else:
-        mean_precision = (
-            prior.per_column("mean_sd", scale, np.where(layout.is_discrete, 1.5, layout.spread))
-            ** -2
-        )
-    degrees = scale_df + 20.0 * ~layout.is_anchored  # the data cannot fix those columns' scale
+        spread = np.where(layout.is_discrete, LATENT_MEAN_SD, layout.spread)
+        mean_precision = prior.per_column("mean_sd", scale, spread) ** -2
+    degrees = scale_df + np.where(layout.is_anchored, 0.0, ANCHOR_DF)
     return FactorPrior(
-        prior.standard_mean(layout),
-        mean_precision,
-        df,
-        degrees,
-        degrees / (df * prior.per_column("variance", scale**2, 0.25)),
-        prior.per_column("min_variance", scale**2, layout.floor),
-        shape,
-        rate,
+        mean=prior.standard_mean(layout),
+        mean_precision=mean_precision,
+        df=df,
+        scale_df=degrees,
+        scale_rate=degrees / (df * prior.per_column("variance", scale**2, _TYPICAL_NOISE)),
+        floor=prior.per_column("min_variance", scale**2, layout.floor),
+        shape=shape,
+        rate=rate,
     )
+
+
+def _start_component(rows: Array, pooled: Array, n_factors: int) -> tuple[Array, Array, Array]:
+    """The mean, loadings and noise with which a component starts, given its completed rows.
+
+    The whole table's variances, `pooled`, count as one more row. The loadings are fitted as if half
+    of each variance were noise, and the noise keeps at least a tenth.
+    """
+    mean = rows.sum(0) / max(len(rows), 1)
+    centred = rows - mean
+    variances = ((centred**2).sum(0) + pooled + _START_RIDGE) / (len(rows) + 1)
+    loadings, _ = conditionals.principal_loadings(centred, variances / 2, n_factors)
+    noise = np.maximum(variances - (loadings**2).sum(1), variances / 10)
+    return mean, loadings, noise
+
+
+def _on_principal_axes(loadings: Array) -> Array:
+    """Rotate each component's loadings so that the factors are orthogonal, largest first."""
+    _, axes = np.linalg.eigh(loadings.swapaxes(1, 2) @ loadings)
+    axes = axes[..., ::-1]
+    signs = np.copysign(1, np.einsum("kii->ki", axes))
+    return loadings @ (axes * signs[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +129,8 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         given = settings.get("n_factors")
-        factor_prior = _factor_prior(layout, prior, *(_SHRINKING if given is None else _WEAK))
+        shape, rate = _SHRINKING if given is None else _WEAK
+        factor_prior = _factor_prior(layout, prior, shape, rate)
         return cls(layout, n_components, factor_prior, cls.checked_rank(layout, given))
 
     @staticmethod
@@ -105,17 +148,13 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         return {"factor": range(self.n_factors)}
 
     def from_groups(self, filled: Array, labels: Array) -> Parameters:
-        found = []
-        for own in (filled[labels == k] for k in range(self.n_components)):
-            mean = own.sum(0) / max(len(own), 1)
-            variances = (((own - mean) ** 2).sum(0) + filled.var(0) + 0.01) / (len(own) + 1)
-            loadings = conditionals.principal_loadings(own - mean, variances / 2, self.n_factors)[0]
-            found.append(
-                (mean, loadings, np.maximum(variances - (loadings**2).sum(1), variances / 10))
-            )
-        return dict(
-            zip(("mu", "loadings", "noise"), map(np.array, zip(*found, strict=True)), strict=True)
-        )
+        pooled = filled.var(0)
+        components = [
+            _start_component(filled[labels == k], pooled, self.n_factors)
+            for k in range(self.n_components)
+        ]
+        mu, loadings, noise = zip(*components, strict=True)
+        return {"mu": np.array(mu), "loadings": np.array(loadings), "noise": np.array(noise)}
 
     def fit_prior(self, params: Parameters) -> None:
         conditionals.set_delta(params, self.prior, None)
@@ -153,8 +192,8 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         rng: np.random.Generator,
         out: Conditionals = NO_CONDITIONALS,
     ) -> None:
-        """A narrow table can first afford the move that takes labels and latents together."""
         if self.layout.size <= NARROW:
+            # A narrow table can also afford the move that updates labels and latents together.
             joint = intervals.joint(rows, params, *self.as_normal(params))
             intervals.draw_rows(*joint, latents.labels, latents.completed, rng, NO_CONDITIONALS)
         values, seen, places, limits = passes.split_cells(rows)
@@ -174,9 +213,9 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
         latents.extras[:] = rng.standard_normal(latents.extras.shape)
         for k, loadings in enumerate(params["loadings"]):
-            own = latents.labels == k
-            means = params["mu"][k] + latents.extras[own] @ loadings.T
-            latents.completed[own] = rng.normal(means, np.sqrt(params["noise"][k]))
+            members = latents.labels == k
+            means = params["mu"][k] + latents.extras[members] @ loadings.T
+            latents.completed[members] = rng.normal(means, np.sqrt(params["noise"][k]))
 
     def row_cost(self, exact: bool) -> float:
         q = self.n_factors
@@ -199,10 +238,9 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         conditionals.set_factor_variance(sweep.params, self.prior, sweep.rng)
 
     def _expand(self, sweep: Sweep) -> None:
-        maps, (labels, _, factors, _) = (
-            conditionals.expand(sweep.stats, sweep.params, self.prior, sweep.rng),
-            sweep.latents,
-        )
+        maps = conditionals.expand(sweep.stats, sweep.params, self.prior, sweep.rng)
+        labels = sweep.latents.labels
+        factors = sweep.latents.extras
         for k in np.flatnonzero(sweep.stats.count):
             factors[labels == k] = maps[k, :, 0] + factors[labels == k] @ maps[k, :, 1:].T
 
@@ -214,8 +252,9 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         yield Block("expansion", ("mu", "loadings", "factor_variance", "factors"), self._expand)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        params |= {each.name: params[each.name].copy() for each in self.parameters}
-        prior, weight = self.prior, 1.0 if objective.use_prior else _NO_PRIOR
+        params |= {variable.name: params[variable.name].copy() for variable in self.parameters}
+        prior = self.prior
+        weight = 1.0 if objective.use_prior else _NO_PRIOR
         if not objective.use_prior:
             params["factor_variance"][:] = 1.0
         conditionals.set_regressions(stats, params, prior, None, weight)
@@ -226,68 +265,70 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
             params["noise"] = (squares + 1e-12 * params["noise"]) / (count + 1e-12)
             self.repair(params)
         conditionals.expand(stats, params, prior, None, weight)
-        if objective.use_prior:  # no rotation changes the likelihood, and the prior's best is this
-            axes = np.linalg.eigh(params["loadings"].swapaxes(1, 2) @ params["loadings"])[1][
-                ..., ::-1
-            ]
-            params["loadings"] = params["loadings"] @ (
-                axes * np.copysign(1, np.einsum("kii->ki", axes))[:, None]
-            )
+        if objective.use_prior:
+            # No rotation changes the likelihood, and this one has the highest prior density.
+            params["loadings"] = _on_principal_axes(params["loadings"])
         self.fit_prior(params)
         return self._has_collapsed(params)
 
     def _has_collapsed(self, params: Parameters) -> bool:
-        """A noise at its floor is no collapse, unless the other columns predict its own as well."""
-        if not (at_floor := params["noise"] <= 1.01 * self.prior.floor).any():
+        """Whether a column with its noise at the floor is also predicted by the other columns.
+
+        A noise at the floor is not enough, since one column alone may define a factor.
+        """
+        at_floor = params["noise"] <= _AT_FLOOR * self.prior.floor
+        if not at_floor.any():
             return False
         white = params["loadings"] / np.sqrt(params["noise"])[..., None]
         inner = np.eye(self.n_factors) + white.swapaxes(1, 2) @ white
         leverages = (np.linalg.solve(inner, white.swapaxes(1, 2)).swapaxes(1, 2) * white).sum(2)
-        return bool((at_floor & (leverages < 0.75)).any())
+        return bool((at_floor & (leverages < _COLLAPSE_LEVERAGE)).any())
 
     def fewest_rows(self, objective: Objective) -> int:
         return self.n_factors + 2
 
     def log_prior(self, params: Parameters) -> float:
-        prior, noise, delta, variance = (
-            self.prior,
-            params["noise"],
-            params["delta"],
-            params["factor_variance"],
-        )
+        prior = self.prior
+        noise = params["noise"]
+        delta = params["delta"]
+        variance = params["factor_variance"]
         total = -((params["mu"] - prior.mean) ** 2 * prior.mean_precision).sum()
         total += (prior.df * np.log(delta / noise) - delta / noise).sum()
         total += (prior.scale_df * np.log(delta) - prior.scale_rate * delta).sum()
         total -= ((2 * prior.shape + self.layout.size) * np.log(variance)).sum()
-        return (total - ((2 * prior.rate + (params["loadings"] ** 2).sum(1)) / variance).sum()) / 2
+        total -= ((2 * prior.rate + (params["loadings"] ** 2).sum(1)) / variance).sum()
+        return total / 2
 
     def n_parameters(self, objective: Objective) -> int:
-        p, q = self.layout.size, self.n_factors
+        p = self.layout.size
+        q = self.n_factors
         return self.n_components * (p + min(p + p * q - q * (q - 1) // 2, p * (p + 1) // 2))
 
     def posterior_caveat(self, draws: Sequence[Parameters]) -> str | None:
         if self.prior.rate != _SHRINKING[1] or self.n_factors < _MOST_FACTORS:
             return None
-        heaviest = [(each, each["log_weights"].argmax()) for each in draws]
-        white = [each["loadings"][k] / np.sqrt(each["noise"][k, :, None]) for each, k in heaviest]
-        if np.median(np.linalg.svd(white, compute_uv=False)[:, -1]) < 1.5:
+        white = []
+        for params in draws:
+            heaviest = params["log_weights"].argmax()
+            white.append(params["loadings"][heaviest] / np.sqrt(params["noise"][heaviest, :, None]))
+        weakest = np.linalg.svd(white, compute_uv=False)[:, -1]
+        if np.median(weakest) < _USED_FACTOR_SIZE:
             return None
         return f"All {self.n_factors} factors are in use. More may be needed: give n_factors=."
 
     def covariances(self, params: Parameters, columns: Array) -> Array:
         scale = self.layout.scale[columns]
-        own = (
-            params["loadings"][..., columns, :] * scale[:, None],
-            params["noise"][..., columns] * scale**2,
-        )
-        return covariance(*own, len(columns))
+        loadings = params["loadings"][..., columns, :] * scale[:, None]
+        noise = params["noise"][..., columns] * scale**2
+        return covariance(loadings, noise, len(columns))
 
     def variances(self, params: Parameters) -> Array:
         shared = np.einsum("...h,...h->...", params["loadings"], params["loadings"])
         return (shared + params["noise"]) * self.layout.scale**2
 
     def export(self, params: Parameters) -> Variables:
-        variables, p = super().export(params), self.layout.size
+        variables = super().export(params)
+        p = self.layout.size
         if p <= NARROW:
             variables["cov"] = COMPONENT_MATRIX, self.covariances(params, np.arange(p))
         return variables

@@ -38,7 +38,8 @@ class GaussianFamily(
         chain.run_sweeps(run, GaussianState(**params), self.prior, law, rng)
 
     def split_or_merge(self, sweep: Sweep, law: DiscretePrior) -> None:
-        state, count = GaussianState(**sweep.params), sweep.stats.count
+        state = GaussianState(**sweep.params)
+        count = sweep.stats.count
         split_merge.split_or_merge(sweep.latents, count, state, self.prior, law, sweep.rng)
 
     def _draw_means(self, sweep: Sweep) -> None:
@@ -46,14 +47,15 @@ class GaussianFamily(
         centres.draw_means(sweep.stats, params["mu"], params["cov"], self.prior, sweep.rng)
 
     def _draw_covariances(self, sweep: Sweep) -> None:
-        params, stats, prior = sweep.params, sweep.stats, self.prior
+        params = sweep.params
+        stats = sweep.stats
+        prior = self.prior
         scatter = centres.conditional_scatter(stats, params["mu"], params["shared_scale"], prior)
         draw_covariances(stats.count, scatter, params["cov"], prior, sweep.rng)
 
     def _redraw_empty(self, sweep: Sweep) -> None:
-        conditionals.redraw_empty(
-            sweep.stats.count, GaussianState(**sweep.params), self.prior, sweep.rng
-        )
+        state = GaussianState(**sweep.params)
+        conditionals.redraw_empty(sweep.stats.count, state, self.prior, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:
         yield Block("means", ("mu",), self._draw_means)

@@ -4,4 +4,9 @@ from typing import Any
 
 
 def rows(family: Any, model: Any) -> Any:
-    return lambda labels, new: (model["mu"][labels], model["cov"], 1.0)
+    """Return the function that gives the rows' normal distributions, given their labels."""
+
+    def normals(labels: Any, new: bool) -> tuple[Any, Any, float]:
+        return model["mu"][labels], model["cov"], 1.0
+
+    return normals

@@ -1,4 +1,8 @@
-"""The family of Sahu, Dey and Branco's (2003) skew normals, with one latent for each column."""
+"""The family of Sahu, Dey and Branco's (2003) skew normals.
+
+A row is location + skew * h + normal noise, where h has one half-normal latent for each column.
+Given those latents, the location and the skewness are the coefficients of a normal regression.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,6 +44,13 @@ from mixmodels.tables.layout import Layout
 
 _NO_BOUNDS = np.zeros((0, 2))
 _NO_PREDICTIONS = Predictions(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+# At a start, the skewness takes this share of the most variance that it could. EM is slow to leave
+# a skewness of zero, and a share of one would make the scale singular.
+_START_SKEW_SHARE = 0.6
+# A component has collapsed if its covariance is within this factor of the floor.
+_COLLAPSE_FACTOR = 4
+# A scale is reported as singular if, in some direction, it has under this share of the variance.
+_SINGULAR_SHARE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +91,9 @@ class SkewNormalFamily(
     skew_precision: Array
 
     graph = "mixmodels.families.skew_normal.graph:rows"
-    centre, matrix, summarised = "location", "scale", ("skew",)
+    centre = "location"
+    matrix = "scale"
+    summarised = ("skew",)
     parameters = (
         Variable("location", COMPONENT_COLUMN, power=1, located=True),
         Variable("scale", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
@@ -98,27 +111,31 @@ class SkewNormalFamily(
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         skew_precision = prior.per_column("skew_sd", layout.scale, 1.0) ** -2
-        own, correlation = prior.components(layout, n_components), np.eye(layout.size)
-        return cls(layout, n_components, own, correlation, skew_precision)
+        components = prior.components(layout, n_components)
+        return cls(layout, n_components, components, np.eye(layout.size), skew_precision)
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
-        """The skewness takes 60% of the most variance that it could. EM is slow to leave zero."""
-        alone = 1 / np.einsum("kii->ki", np.linalg.inv(cov))
-        room = np.linalg.eigvalsh(cov / np.sqrt(alone[:, :, None] * alone[:, None, :]))[:, :1]
-        taken = 0.6 * room * alone
+        # Each column's variance given the other columns.
+        residual = 1 / np.einsum("kii->ki", np.linalg.inv(cov))
+        # The largest multiple of those variances that can leave `cov` before it turns singular.
+        room = np.linalg.eigvalsh(cov / np.sqrt(residual[:, :, None] * residual[:, None, :]))[:, :1]
+        taken = _START_SKEW_SHARE * room * residual
         skew = np.where(lean < 0, -1.0, 1.0) * np.sqrt(taken / HALF_NORMAL_VARIANCE)
         scale = cov - taken[:, :, None] * np.eye(mu.shape[1])
         return {"location": mu - HALF_NORMAL_MEAN * skew, "skew": skew, "scale": scale}
 
     def neighbours(self, params: Parameters) -> Iterator[Parameters]:
-        """Each skewness reversed in turn, at the same means and covariances."""
+        """Yield starts that each reverse one skewness, at the same means and covariances."""
         for index in np.ndindex(params["skew"].shape):
             lean = params["skew"].copy()
             lean[index] *= -1
-            fresh, start = self.from_moments(*moments(params, self.layout.size), lean), dict(params)
-            chosen = np.arange(self.n_components) == index[0]
+            mu, cov = moments(params, self.layout.size)
+            flipped = self.from_moments(mu, cov, lean)
+            component = index[0]
+            start = dict(params)
             for name in ("location", "skew", "scale"):
-                start[name] = np.where(chosen, fresh[name].T, params[name].T).T.copy()
+                start[name] = params[name].copy()
+                start[name][component] = flipped[name][component]
             self.repair(start)
             yield start
 
@@ -168,10 +185,8 @@ class SkewNormalFamily(
         return self.n_components * (1e4 if p <= self.max_cheap_columns else 5e5 * p)
 
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
-        latents.extras[:], labels = (
-            np.abs(rng.standard_normal(latents.extras.shape)),
-            latents.labels,
-        )
+        labels = latents.labels
+        latents.extras[:] = np.abs(rng.standard_normal(latents.extras.shape))
         means = params["location"][labels] + params["skew"][labels] * latents.extras
         latents.completed[:] = means + normal_noise(params["scale"], labels, rng)
 
@@ -182,16 +197,18 @@ class SkewNormalFamily(
         return mu, np.block([[params["scale"] + skew**2, skew], [skew, eye]])
 
     def _draw_regression(self, sweep: Sweep) -> None:
-        state, priors = SkewState(**sweep.params), (self.prior, self.skew_precision)
-        conditionals.draw_regression(sweep.stats, state, *priors, sweep.rng)
+        state = SkewState(**sweep.params)
+        conditionals.draw_regression(sweep.stats, state, self.prior, self.skew_precision, sweep.rng)
 
     def _draw_scales(self, sweep: Sweep) -> None:
-        params, stats = sweep.params, sweep.stats
+        params = sweep.params
+        stats = sweep.stats
         scatter = _error_scatter(stats, params, params["shared_scale"])
         draw_covariances(stats.count, scatter, params["scale"], self.prior, sweep.rng)
 
     def _move_skewness(self, sweep: Sweep) -> None:
-        if len(sweep.latents.labels):  # it needs the rows themselves, which a cluster holds
+        # This move needs the rows' latents, which are absent when Dask's workers hold them.
+        if len(sweep.latents.labels):
             conditionals.move_skewness(
                 sweep.latents, SkewState(**sweep.params), self.prior, self.skew_precision, sweep.rng
             )
@@ -205,27 +222,30 @@ class SkewNormalFamily(
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         """The paper's M-step, but with location and skew maximised together."""
-        still, weight = np.zeros_like(stats.center), 1.0 if objective.use_prior else 1e-100
+        weight = 1.0 if objective.use_prior else 1e-100
         prior = self.prior._replace(mean_precision=weight * self.prior.mean_precision)
         params.update(location=params["location"].copy(), skew=params["skew"].copy())
-        state, skew_precision = SkewState(**params), weight * self.skew_precision
-        conditionals.set_regression(stats, state, prior, skew_precision, still)
-        scatter = _error_scatter(stats, params, objective.use_prior * params["shared_scale"])
-        if not objective.use_prior:
+        state = SkewState(**params)
+        no_noise = np.zeros_like(stats.center)
+        conditionals.set_regression(stats, state, prior, weight * self.skew_precision, no_noise)
+        if objective.use_prior:
+            scatter = _error_scatter(stats, params, params["shared_scale"])
+        else:
+            scatter = _error_scatter(stats, params, np.zeros_like(params["shared_scale"]))
             # Parameter expansion (Liu, Rubin and Wu 1998): fit the latents' scale, then fold it in.
-            squares = np.einsum("kii->ki", stats.scatter)[:, still.shape[1] // 2 :]
+            squares = np.einsum("kii->ki", stats.scatter)[:, self.layout.size :]
             params["skew"] *= np.sqrt((squares + 1e-100) / (stats.count[:, None] + 1e-100))
         if not self.maximise_matrices(scatter, stats.count, params, objective):
             return False
         # A scale at its floor is no collapse while the skewness keeps the component wide.
-        return not self.above_floor(moments(params, self.layout.size)[1] / 4)
+        _, cov = moments(params, self.layout.size)
+        return not self.above_floor(cov / _COLLAPSE_FACTOR)
 
     @checked_arithmetic()
     def caveat(self, params: Parameters) -> str | None:
-        shares = np.linalg.eigvals(
-            np.linalg.solve(moments(params, self.layout.size)[1], params["scale"])
-        ).real
-        singular = np.flatnonzero(shares.min(axis=1) < 0.01).tolist()
+        _, cov = moments(params, self.layout.size)
+        shares = np.linalg.eigvals(np.linalg.solve(cov, params["scale"])).real
+        singular = np.flatnonzero(shares.min(axis=1) < _SINGULAR_SHARE).tolist()
         if not singular:
             return None
         return (

@@ -10,6 +10,7 @@ from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX
 
 
 def rows(family: SkewNormalFamily, model: Any) -> Any:
+    """Add the skewness to the model, and return the function that gives the rows' normals."""
     skew_sd = family.layout.scale / np.sqrt(family.skew_precision)
     skew = pm.Normal("skew", 0.0, skew_sd, dims=COMPONENT_COLUMN)
     mu, cov = moments(model, family.layout.size)

@@ -1,5 +1,10 @@
-"""The family of multivariate t components (Peel and McLachlan 2000), by gamma latents."""
+"""The family of multivariate t components (Peel and McLachlan 2000).
 
+Each row has a gamma-distributed weight u. Given u, the row is normal with covariance scale / u, so
+the updates of the means and scales are those of a normal mixture with weighted rows.
+"""
+
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -34,25 +39,61 @@ from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
 
 # EM keeps nu within these. Past the upper one no table tells a t from a normal.
-_NU_LIMITS, _FIRST_NU = (2.01, 1000.0), 6.0
+_NU_LIMITS = (2.01, 1000.0)
+_FIRST_NU = 6.0  # where EM and the chains start
+_MOST_FIXED_NU = 1e6
+# Newton's method for nu stops after this many steps, or once its relative change is this small.
+_NEWTON_STEPS = 30
+_NEWTON_TOLERANCE = 1e-11
+# One Newton step keeps at least this share of 1 / nu, which therefore stays positive.
+_LEAST_NEWTON_RATIO = 0.1
+# The limits on the relative change of 1 / nu in a lengthened EM step. Wider ones overshoot more.
+_LEAP_LIMITS = (-0.6, 1.0)
+# The Metropolis steps for nu in one sweep. More mix better, and none needs a pass over the rows.
+_METROPOLIS_STEPS = 10
+# Their size, in rough posterior sds. Longer steps go further, and are accepted less often.
+_PROPOSAL_SDS = 3
 
 
 def covariance(params: Any) -> Any:
-    """From arrays or from PyMC's variables."""
+    """Each component's covariance, from arrays or from PyMC's variables."""
     return params["scale"] * (params["nu"] / (params["nu"] - 2))[..., None, None]
 
 
 def _best_nu(nu: Array, count: Array, excess: Array, use_prior: bool) -> Array:
-    """By Newton's method in 1 / nu. `excess` is the sum of u - log u - 1 over the rows."""
-    for _ in range(30):
+    """Take the M-step of nu, by Newton's method in 1 / nu.
+
+    `excess` is the sum of u - log u - 1 over the rows.
+    """
+    for _ in range(_NEWTON_STEPS):
         slope = (count * (np.log(nu / 2) - digamma(nu / 2)) - excess) / 2
-        bend = count * (zeta(2, nu / 2) / 2 - 1 / nu) / 2 + 1e-100
+        curvature = count * (zeta(2, nu / 2) / 2 - 1 / nu) / 2 + 1e-100
         if use_prior:
-            slope, bend = slope + NU_SHAPE / (nu - 2) - NU_RATE, bend + NU_SHAPE / (nu - 2) ** 2
-        before, nu = nu, (nu / np.maximum(1 - slope / (bend * nu), 0.1)).clip(*_NU_LIMITS)
-        if (np.abs(nu - before) < 1e-11 * nu).all():
+            slope = slope + NU_SHAPE / (nu - 2) - NU_RATE
+            curvature = curvature + NU_SHAPE / (nu - 2) ** 2
+        previous = nu
+        ratio = np.maximum(1 - slope / (curvature * nu), _LEAST_NEWTON_RATIO)
+        nu = (nu / ratio).clip(*_NU_LIMITS)
+        if (np.abs(nu - previous) < _NEWTON_TOLERANCE * nu).all():
             break
     return nu
+
+
+def _draw_nu_given_weights(nu: Array, stats: Statistics, rng: np.random.Generator) -> None:
+    """Update `nu` in place, by Metropolis steps in log(nu - 2) that need only the statistics."""
+    count = stats.count
+    gain = stats.total[:, -1] - stats.total[:, -2]  # the sum of log u - u over the rows
+
+    def log_density(value: Array) -> Array:
+        half = value / 2
+        loglik = count * (half * np.log(half) - gammaln(half)) + half * gain
+        return loglik + NU_SHAPE * np.log(value - LEAST_NU) - NU_RATE * value
+
+    for _ in range(_METROPOLIS_STEPS):
+        steps = _PROPOSAL_SDS * rng.normal(size=len(count)) / np.sqrt(2 + count / 4)
+        trial = LEAST_NU + (nu - LEAST_NU) * np.exp(steps)
+        accepted = log_density(nu) - log_density(trial) < rng.exponential(size=len(count))
+        nu[accepted] = trial[accepted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +101,10 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
     fixed_nu: float | None
 
     graph = "mixmodels.families.student_t.graph:rows"
-    centre, matrix, summarised, settings = "mu", "scale", ("nu",), ("nu",)
+    centre = "mu"
+    matrix = "scale"
+    summarised = ("nu",)
+    settings = ("nu",)
     parameters = (
         Variable("mu", COMPONENT_COLUMN, power=1, located=True),
         Variable("scale", COMPONENT_MATRIX, power=1, space=Space.MATRIX),
@@ -68,23 +112,23 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         SHARED_SCALE,
     )
     latents = (Variable("outlier_weights", ("row",)),)
-    unidentified = ("cov",)  # it has no mean, since nu may come near 2
+    unidentified = ("cov",)  # its posterior has no mean, since nu may come near 2
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         nu = settings.get("nu")
-        if nu is not None and not (isinstance(nu, Real) and LEAST_NU < float(nu) <= 1e6):
+        if nu is not None and not (isinstance(nu, Real) and LEAST_NU < float(nu) <= _MOST_FIXED_NU):
             raise ValueError(
                 f"nu must be one number above 2, so that there is a covariance, and at most a "
                 f"million, not {nu!r}."
             )
-        own, correlation = (
-            prior.components(layout, n_components),
-            prior.fixed_correlation(layout.size),
-        )
-        return cls(layout, n_components, own, correlation, None if nu is None else float(nu))
+        components = prior.components(layout, n_components)
+        correlation = prior.fixed_correlation(layout.size)
+        fixed_nu = None if nu is None else float(nu)
+        return cls(layout, n_components, components, correlation, fixed_nu)
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
+        # At `_FIRST_NU`, the scale is two thirds of the covariance.
         return {"mu": mu, "scale": cov * 2 / 3, "nu": np.full(len(mu), self.fixed_nu or _FIRST_NU)}
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
@@ -128,13 +172,15 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         intervals.simulate_density(rows, params, out)
 
     def simulate(self, params: Parameters, latents: Latents, rng: np.random.Generator) -> None:
-        labels, half = latents.labels, params["nu"][latents.labels] / 2
+        labels = latents.labels
+        half = params["nu"][labels] / 2
         latents.extras[:, 0] = rng.gamma(half, 1 / half)
         noise = normal_noise(params["scale"], labels, rng) / np.sqrt(latents.extras)
         latents.completed[:] = params["mu"][labels] + noise
 
     def row_cost(self, exact: bool) -> float:
-        return -(-self.n_components // WIDTH) * WIDTH * (self.layout.size**2 + 60) + 2000
+        n_lanes = math.ceil(self.n_components / WIDTH) * WIDTH
+        return n_lanes * (self.layout.size**2 + 60) + 2000
 
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
@@ -142,46 +188,39 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         chain.run_sweeps(run, StudentState(**params), self.prior, not self.fixed_nu, law, rng)
 
     def _draw_means(self, sweep: Sweep) -> None:
-        params, weighted = sweep.params, conditionals.as_normal_statistics(sweep.stats)
+        params = sweep.params
+        weighted = conditionals.as_normal_statistics(sweep.stats)
         centres.draw_means(weighted, params["mu"], params["scale"], self.prior, sweep.rng)
 
     def _draw_scales(self, sweep: Sweep) -> None:
-        params, weighted = sweep.params, conditionals.as_normal_statistics(sweep.stats)
+        params = sweep.params
+        weighted = conditionals.as_normal_statistics(sweep.stats)
         scatter = centres.conditional_scatter(
             weighted, params["mu"], params["shared_scale"], self.prior
         )
         draw_covariances(sweep.stats.count, scatter, params["scale"], self.prior, sweep.rng)
 
     def _move_tails(self, sweep: Sweep) -> None:
-        state, rng, count = StudentState(**sweep.params), sweep.rng, sweep.stats.count
+        state = StudentState(**sweep.params)
         if len(sweep.latents.labels):
-            conditionals.move_tails(state, sweep.latents, self.prior, not self.fixed_nu, rng)
-            return
-        # A cluster holds the rows, so nu takes Metropolis steps given their weights.
-        gain = sweep.stats.total[:, -1] - sweep.stats.total[:, -2]
-
-        def log_density(nu: Array) -> Array:
-            own = count * (nu / 2 * np.log(nu / 2) - gammaln(nu / 2)) + nu / 2 * gain
-            return own + NU_SHAPE * np.log(nu - LEAST_NU) - NU_RATE * nu
-
-        for _ in range(0 if self.fixed_nu else 10):
-            steps = 3 * rng.normal(size=len(count)) / np.sqrt(2 + count / 4)
-            trial = LEAST_NU + (state.nu - LEAST_NU) * np.exp(steps)
-            taken = log_density(state.nu) - log_density(trial) < rng.exponential(size=len(count))
-            state.nu[taken] = trial[taken]
+            conditionals.move_tails(state, sweep.latents, self.prior, not self.fixed_nu, sweep.rng)
+        elif not self.fixed_nu:
+            # The rows' latents are not held here, as when Dask's workers have them.
+            _draw_nu_given_weights(state.nu, sweep.stats, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:
         yield Block("means", ("mu",), self._draw_means)
         yield Block("covariances", ("scale",), self._draw_scales)
         yield from self.scale_blocks()
-        own = ("nu",) * (not self.fixed_nu)
-        yield Block("tails", (*own, "scale", "outlier_weights"), self._move_tails)
+        moved = ("scale", "outlier_weights")
+        yield Block("tails", moved if self.fixed_nu else ("nu", *moved), self._move_tails)
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
         scatter = self.maximise_centres(conditionals.as_normal_statistics(stats), params, objective)
-        count, weight, log_weight = stats.count + 1e-100, *stats.total[:, -2:].T
+        count = stats.count + 1e-100
+        weight, log_weight = stats.total[:, -2:].T
         # Parameter expansion (Kent, Tyler and Vardi 1994): fit the weights' mean, then fold it in.
-        # Against the floor that could lose, so it is left out there.
+        # At the floor that could lower the objective, so it is left out there.
         mean = np.ones(len(count)) if objective.use_prior else (weight + 1e-100) / count
         if not self.above_floor(scatter / (count * mean)[:, None, None]):
             mean = np.ones(len(count))
@@ -191,31 +230,40 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         return self.maximise_matrices(scatter / mean[:, None, None], stats.count, params, objective)
 
     def leap(self, params: Parameters, stepped: Parameters) -> Parameters:
-        """EM's step in 1 / nu, lengthened by the information that the weights would add (Lange,
-        Little and Taylor 1989, appendix B)."""
-        nu, p = params["nu"], max(self.layout.size * (1 - self.layout.missing_share), 1)
+        """Lengthen EM's step in 1 / nu by the ratio of complete to observed information.
+
+        The observed information is from Lange, Little and Taylor (1989, appendix B).
+        """
         if self.fixed_nu:
             return {}
+        nu = params["nu"]
+        p = max(self.layout.size * (1 - self.layout.missing_share), 1)  # a row's observed cells
         complete = zeta(2, nu / 2) / 4 - 1 / (2 * nu)
         observed = (zeta(2, nu / 2) - zeta(2, (nu + p) / 2)) / 4
         observed -= p * (nu + p + 4) / (2 * nu * (nu + p) * (nu + p + 2))
         change = (nu / stepped["nu"] - 1) * complete / observed
-        return {"nu": (nu / (1 + change.clip(-0.6, 1))).clip(*_NU_LIMITS)}
+        return {"nu": (nu / (1 + change.clip(*_LEAP_LIMITS))).clip(*_NU_LIMITS)}
 
     def log_prior(self, params: Parameters) -> float:
-        excess = params["nu"] - LEAST_NU
-        own = 0.0 if self.fixed_nu else (NU_SHAPE * np.log(excess) - NU_RATE * excess).sum()
-        return super().log_prior(params) + own
+        total = super().log_prior(params)
+        if not self.fixed_nu:
+            excess = params["nu"] - LEAST_NU
+            total += (NU_SHAPE * np.log(excess) - NU_RATE * excess).sum()
+        return total
 
     def n_parameters(self, objective: Objective) -> int:
         p = self.layout.size
-        return self.n_components * (p + p * (p + 1) // 2 + (not self.fixed_nu))
+        per_component = p + p * (p + 1) // 2
+        if not self.fixed_nu:
+            per_component += 1
+        return self.n_components * per_component
 
     def caveat(self, params: Parameters) -> str | None:
-        if self.fixed_nu or not len(found := np.flatnonzero(params["nu"] <= _NU_LIMITS[0])):
+        heavy = np.flatnonzero(params["nu"] <= _NU_LIMITS[0])
+        if self.fixed_nu or not len(heavy):
             return None
         return (
-            f"nu is at its lower limit (components {found.tolist()}): the tails are as heavy as a "
+            f"nu is at its lower limit (components {heavy.tolist()}): the tails are as heavy as a "
             "covariance allows, or heavier. `mu` and `scale` hold, but `cov` means little."
         )
 

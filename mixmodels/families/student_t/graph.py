@@ -14,6 +14,8 @@ from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 
 
 class LogExcess(Transform):
+    """The transformation log(nu - 2), in which PyMC's samplers move nu."""
+
     name = "log_excess"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
@@ -37,6 +39,7 @@ def _nu_prior(shape: Any, rate: Any, size: Any) -> Any:
 
 
 def rows(family: StudentFamily, model: Any) -> Any:
+    """Add nu to the model, and return the function that gives the rows' normal distributions."""
     if family.fixed_nu:
         nu = pm.Deterministic(
             "nu", pt.as_tensor(np.full(family.n_components, family.fixed_nu)), dims="component"
@@ -55,11 +58,10 @@ def rows(family: StudentFamily, model: Any) -> Any:
 
     def normals(labels: Any, new: bool) -> tuple[Any, Any, Any]:
         half = nu[labels] / 2
-        weights = (
-            pm.Gamma.dist(half, half)
-            if new
-            else pm.Gamma("outlier_weights", half, half, dims="row")
-        )
+        if new:
+            weights = pm.Gamma.dist(half, half)
+        else:
+            weights = pm.Gamma("outlier_weights", half, half, dims="row")
         return model["mu"][labels], model["scale"], weights**-0.5
 
     return normals

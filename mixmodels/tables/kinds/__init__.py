@@ -1,4 +1,4 @@
-"""The kinds of column. Each goes both ways: values to a model's cells, and draws to values."""
+"""The kinds of column. Each turns a table's values into a model's cells, and draws into values."""
 
 from mixmodels.tables.kinds.base import Category, Cells, Column, Constant, Numeric, Rules, is_known
 from mixmodels.tables.kinds.boxed import Boxed
@@ -29,8 +29,21 @@ __all__ = [
     "is_known",
 ]
 
-# By the names that saved fits use.
+# The kinds, by the names that saved fits use.
 KINDS = {
     kind.__name__: kind
-    for kind in (Column, Constant, Category, Measured, Censored, Limit, Ordinal, Nominal)
-} | {kind.__name__: kind for kind in (Coded, Transformed, Boxed, Grouping)}
+    for kind in (
+        Column,
+        Constant,
+        Category,
+        Measured,
+        Censored,
+        Limit,
+        Ordinal,
+        Nominal,
+        Coded,
+        Transformed,
+        Boxed,
+        Grouping,
+    )
+}

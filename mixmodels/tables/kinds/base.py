@@ -13,7 +13,8 @@ from mixmodels.errors import DataError, warn
 from mixmodels.tables.detection import decoded, factorize
 
 UNBOUNDED = (-np.inf, np.inf)
-CURVE_POINTS = 2048
+CURVE_POINTS = 2048  # more follow a curve more closely, and take more memory
+_FARTHEST_POINT = 8  # in sds. Beyond about this, a normal probability rounds to one
 # Some rows' columns, by their positions in the fitted table. New rows may lack any.
 Series = Mapping[int, pd.Series]
 
@@ -34,7 +35,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def within(cls, limits: Array, groups: Array | None = None) -> "Cells":
-        """From `limits` (n, p, 2) that are equal for a measured cell, and any `groups` (n,)."""
+        """Build rows from `limits` (n, p, 2), equal for a measured cell, and any `groups` (n,)."""
         lower = limits[..., 0]
         values = np.where(lower == limits[..., 1], lower, np.nan)
         cells = cls.plain(values, np.zeros((len(limits), 0), np.int32))._replace(limits=limits)
@@ -44,11 +45,10 @@ class Cells(NamedTuple):
 
     @property
     def all_limits(self) -> Array:
-        """(n, p, 2): the inverse of `within`."""
+        """Every cell's limits (n, p, 2), which are equal if it is measured, as in `within`."""
         measured = self.values[..., None]
-        return np.where(
-            np.isnan(measured), self.limits if self.limits.size else UNBOUNDED, measured
-        )
+        limits = self.limits if self.limits.size else UNBOUNDED
+        return np.where(np.isnan(measured), limits, measured)
 
     def take(self, rows: Any) -> "Cells":
         return Cells(*(array[rows] for array in self))
@@ -62,18 +62,20 @@ class Cells(NamedTuple):
         return np.isnan(self.values) & ((lower > -np.inf) | (upper < np.inf))
 
     def truncated(self, bounds: Array) -> "Cells":
-        """With every cell's limits narrowed to its column's `bounds` (p, 2), if they overlap."""
+        """A copy with each cell's limits narrowed to its column's `bounds` (p, 2), if they meet."""
         limits = self.limits if self.limits.size else np.tile(UNBOUNDED, (*self.values.shape, 1))
         narrowed = np.clip(limits, bounds[:, :1], bounds[:, 1:])
         return self._replace(limits=np.where(np.diff(narrowed) > 0, narrowed, limits))
 
     def pointed(self) -> "Cells":
-        """For starts: with a fixed standard normal draw in place of each interval."""
-        values, inside = self.values.copy(), self.in_interval
+        """A copy for starts, with a seeded truncated normal draw in place of each interval."""
+        values = self.values.copy()
+        inside = self.in_interval
         if inside.any():
             lower, upper = self.limits[inside].T
             shares = np.random.default_rng(0).uniform(ndtr(lower), ndtr(upper))
-            values[inside] = np.clip(np.clip(ndtri(shares), -8, 8), lower, upper)
+            points = np.clip(ndtri(shares), -_FARTHEST_POINT, _FARTHEST_POINT)
+            values[inside] = np.clip(points, lower, upper)
         return Cells.plain(values, self.codes)
 
 
@@ -90,7 +92,7 @@ class Curve(NamedTuple):
 
 
 def is_known(limits: Array) -> Array:
-    """For limits (..., 2): whether they fix the value."""
+    """Whether each pair of `limits` (..., 2) fixes the value."""
     return limits[..., 0] == limits[..., 1]
 
 
@@ -108,7 +110,7 @@ class Rules(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Column:
-    """A column that is carried through, and the base of those that are not."""
+    """A column that passes through unchanged. It is also the base of all other kinds."""
 
     position: int  # in the fitted table, since names may repeat
     label: Hashable
@@ -137,9 +139,12 @@ class Column:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constant(Column):
+    """A column with one value, which fills its gaps."""
+
     value: Any
 
-    is_read = is_filled = True
+    is_read = True
+    is_filled = True
 
     def decode(self, cells: Cells) -> pd.Index:
         return pd.Index([self.value]).repeat(len(cells.values))
@@ -152,17 +157,18 @@ class Category(Column):
     levels: pd.Index
     first_code: int = 0
 
-    is_read = is_filled = True
+    is_read = True
+    is_filled = True
     description = "category"
 
     @property
     def span(self) -> slice:
-        """Its levels among all columns'."""
+        """The place of its levels among those of all categorical columns."""
         return slice(self.first_code, self.first_code + len(self.levels))
 
     def encode(self, series: Series, cells: Cells) -> None:
-        found = level_indices(series[self.position], self.levels, self.label)
-        cells.codes[:, self.at] = np.where(found < 0, -1, found + self.first_code)
+        indices = level_indices(series[self.position], self.levels, self.label)
+        cells.codes[:, self.at] = np.where(indices < 0, -1, indices + self.first_code)
 
     def decode(self, cells: Cells) -> pd.Index:
         return self.levels.take(cells.codes[:, self.at] - self.first_code)
@@ -170,7 +176,10 @@ class Category(Column):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Numeric(Column):
-    """A column that takes `width` of a component's dimensions, each center + scale * its cell."""
+    """A column that takes one or more of a component's dimensions.
+
+    Their number is called `width` in shapes. In the data's units, a cell is center + scale * cell.
+    """
 
     center: float = 0.0
     scale: float = 1.0
@@ -178,7 +187,8 @@ class Numeric(Column):
     floor: float = 1e-3  # the least variance of a component, in units of `scale` squared
     truncation: tuple[float, float] = UNBOUNDED  # standardised: where draws fall before rounding
 
-    is_read = is_filled = True
+    is_read = True
+    is_filled = True
     is_discrete: ClassVar[bool] = False
 
     @property
@@ -188,6 +198,7 @@ class Numeric(Column):
 
     @property
     def names(self) -> list[Hashable]:
+        """A name for each of its dimensions."""
         return [self.label]
 
     @property
@@ -204,6 +215,7 @@ class Numeric(Column):
         return np.full((len(series[self.position]), len(self.names)), np.nan)
 
     def restore(self, values: Array) -> Array:
+        """Turn standardised values into the data's units."""
         return self.center + self.scale * values
 
     def standardise(self, numbers: Array) -> Array:
@@ -224,7 +236,7 @@ class Numeric(Column):
         return means
 
     def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
-        """With `stated` bounds, and those that `rules` find in the fitted table."""
+        """A copy with the `stated` bounds, and those that `rules` find in the fitted table."""
         if stated:
             raise DataError(f"bounds= names {self.label!r}, which holds levels. Leave it out.")
         return self
@@ -232,11 +244,14 @@ class Numeric(Column):
 
 def level_indices(column: pd.Series, levels: pd.Index, label: Hashable) -> Array:
     """Each cell's place among `levels`, or -1."""
-    found, distinct = factorize(column)
+    codes, distinct = factorize(column)
     known = {level: index for index, level in enumerate(levels)}
-    if unseen := [level for level in distinct if level not in known]:
+    unseen = [level for level in distinct if level not in known]
+    if unseen:
         warn(
             f"Column {label!r} holds levels that the fit has not seen, such as {unseen[0]!r}. "
             "They stay as they are, and inform nothing."
         )
-    return np.array([*(known.get(level, -1) for level in distinct), -1])[found]
+    # A missing cell has the code -1, and so takes the last entry.
+    indices = np.array([*(known.get(level, -1) for level in distinct), -1])
+    return indices[codes]

@@ -1,7 +1,7 @@
 """Numbers of which some are known only to lie past a limit."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +11,17 @@ from mixmodels.tables.detection import as_numbers, holds_numbers
 from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Column, Rules, Series
 from mixmodels.tables.kinds.measured import Measured
 from mixmodels.tables.limit_text import numbers_of, sides_of
+
+_FARTHEST_LIMIT = 1e6  # standardised limits are clipped here, so that arithmetic on them holds
+
+
+def _as_stored(limits: Array, dtype: Any) -> Array:
+    """Round limits as a column of this dtype would hold them.
+
+    A narrow float that was set to its limit may otherwise seem to lie just inside it.
+    """
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    return limits.astype(dtype) if dtype in ("f2", "f4") else limits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +46,9 @@ class Censored(Measured):
         return True
 
     def _limit(self, series: Series, side: int) -> Array:
-        n_rows, at = len(series[self.position]), self.limits_at[side]
+        """Each row's lower limit if `side` is 0, or its upper limit if `side` is 1."""
+        n_rows = len(series[self.position])
+        at = self.limits_at[side]
         if at is None or at not in series or series[at].isna().all():
             return np.full(n_rows, self.limits[side])
         if not holds_numbers(series[at]):
@@ -55,18 +68,19 @@ class Censored(Measured):
             return numbers_of(text, self.grouping or "", self.label), sides_of(text)
         numbers = Measured.numbers(self, series)[:, 0]
         lower, upper = self._limit(series, 0), self._limit(series, 1)
-        if (crossed := lower >= upper).any():
+        crossed = lower >= upper
+        if crossed.any():
             row = crossed.argmax()
             raise DataError(
                 f"The limits of column {self.label!r} cross in row "
                 f"{series[self.position].index[row]!s}: the lower is {lower[row]:g}, and the upper "
                 f"{upper[row]:g}. Give (lower, upper), with the lower below the upper."
             )
-        # A narrow float that was set to its limit may have been rounded to the inside of it.
-        dtype = getattr(series[self.position].dtype, "numpy_dtype", series[self.position].dtype)
-        held = (each.astype(dtype) if dtype in ("f2", "f4") else each for each in (lower, upper))
-        below, above = numbers <= next(held), numbers >= next(held)
-        return np.select([below, above], [lower, upper], numbers), 1.0 * above - below
+        dtype = series[self.position].dtype
+        below = numbers <= _as_stored(lower, dtype)
+        above = numbers >= _as_stored(upper, dtype)
+        side = above.astype(float) - below.astype(float)
+        return np.select([below, above], [lower, upper], numbers), side
 
     def numbers(self, series: Series) -> Array:
         numbers, side = self.read(series)
@@ -75,19 +89,24 @@ class Censored(Measured):
     def encode(self, series: Series, cells: Cells) -> None:
         super().encode(series, cells)
         numbers, side = self.read(series)
+        # A value above its limit has that limit as its lower end, and one below as its upper end.
         for end, rows in enumerate((side > 0, side < 0)):
-            cells.limits[rows, self.at, end] = self.standardise(numbers[rows]).clip(-1e6, 1e6)
+            limits = self.standardise(numbers[rows])
+            cells.limits[rows, self.at, end] = limits.clip(-_FARTHEST_LIMIT, _FARTHEST_LIMIT)
 
     def gaps(self, series: Series) -> Array:
         return np.isnan(self.numbers(series)[:, 0])
 
     def fills(self, series: Series, gaps: Array, values: Array) -> tuple[Array, Array] | None:
         numbers, side = self.read(series)
-        limit, side = numbers[gaps] * side[gaps], side[gaps]
+        side = side[gaps]
+        # Multiplying by the side lets both cases be treated as values above a limit.
+        limit = numbers[gaps] * side
         # Rounding must not bring a value back to its limit.
         whole = self.whole or series[self.position].dtype.kind in "iu"
         past = np.floor(limit) + 1 if whole else np.nextafter(limit, np.inf)
-        values = np.where(side == 0, values, side * np.maximum(side * values, past)) + 0.0
+        values = np.where(side == 0, values, side * np.maximum(side * values, past))
+        values = values + 0.0  # turns -0.0 into 0.0
         if not self._is_text(series):
             return super().fills(series, gaps, values)
         numbers[gaps] = values
@@ -98,11 +117,12 @@ class Censored(Measured):
 
     def limited(self, series: Series, stated: tuple[float, float] | None, rules: Rules) -> Self:
         numbers, side = self.read(series)
-        below, above = numbers[side < 0].min(initial=np.inf), numbers[side > 0].max(initial=-np.inf)
+        below = numbers[side < 0].min(initial=np.inf)
+        above = numbers[side > 0].max(initial=-np.inf)
         if stated and (below <= stated[0] or above >= stated[1]):
             raise DataError(
                 f"The bounds of column {self.label!r} leave no room past its limits. Widen them."
             )
-        return super().limited(
-            series, stated, rules._replace(non_negative=rules.non_negative and below > 0)
-        )
+        # A value that lies below a limit of zero or less must be negative.
+        rules = rules._replace(non_negative=rules.non_negative and below > 0)
+        return super().limited(series, stated, rules)

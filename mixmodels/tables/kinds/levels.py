@@ -17,13 +17,15 @@ from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Numeric, Series, level
 
 
 def _counts(column: pd.Series, levels: pd.Index) -> Array:
-    """A level that does not occur counts a half, so that it has an interval."""
-    found = level_indices(column, levels, column.name)
-    return np.maximum(np.bincount(found[found >= 0], minlength=len(levels)), 0.5)
+    """The count of each level. One that does not occur counts a half, so it has an interval."""
+    indices = level_indices(column, levels, column.name)
+    return np.maximum(np.bincount(indices[indices >= 0], minlength=len(levels)), 0.5)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Discrete(Numeric):
+    """A column of levels, each of which stands for intervals of the column's latents."""
+
     levels: pd.Index
     cuts: tuple[float, ...]
 
@@ -48,6 +50,7 @@ class Discrete(Numeric):
         raise NotImplementedError
 
     def is_missing(self, cells: Cells) -> Array:
+        """Which rows have no observed level in this column."""
         is_free = np.isinf(cells.limits[:, self.at]).all(1) if cells.limits.size else True
         return np.isnan(cells.values[:, self.at]) & is_free
 
@@ -56,9 +59,9 @@ class Discrete(Numeric):
         return ndtri(ndtr(self.intervals).mean(-1))[index]
 
     def encode(self, series: Series, cells: Cells) -> None:
-        found = level_indices(series[self.position], self.levels, self.label)
+        indices = level_indices(series[self.position], self.levels, self.label)
         missing = np.broadcast_to(UNBOUNDED, self.intervals[:1].shape)
-        cells.limits[:, self.span] = np.concatenate([self.intervals, missing])[found]
+        cells.limits[:, self.span] = np.concatenate([self.intervals, missing])[indices]
 
     def decode(self, cells: Cells) -> pd.Index:
         return self.levels.take(self.index(cells.values[:, self.span]))
@@ -93,15 +96,18 @@ class Ordinal(Discrete):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Nominal(Discrete):
-    """A latent for each level but the rarest, commonest first. A row's level is the first whose
-    latent is above its cut-off, and says nothing of the later ones."""
+    """Unordered levels, with a latent for each but the rarest, commonest first.
+
+    A row's level is the first whose latent is above its cut-off. It says nothing of the later ones.
+    """
 
     @classmethod
     def of(cls, column: pd.Series, levels: pd.Index, **place: Any) -> Self:
         counts = _counts(column, levels)
         order = np.argsort(-counts, kind="stable")
-        left = counts[order][::-1].cumsum()[::-1]
-        cuts = tuple(ndtri(left[1:] / left[:-1]).tolist())
+        # The count of each level together with all later ones.
+        remaining = counts[order][::-1].cumsum()[::-1]
+        cuts = tuple(ndtri(remaining[1:] / remaining[:-1]).tolist())
         return cls(levels=levels.take(order), cuts=cuts, **place)
 
     @cached_property
@@ -114,11 +120,11 @@ class Nominal(Discrete):
 
     @cached_property
     def intervals(self) -> Array:
-        lead = np.arange(len(self.levels))[:, None] - np.arange(len(self.cuts))
-        lower, upper = (
-            np.where(lead == 0, self.cuts, -np.inf),
-            np.where(lead > 0, self.cuts, np.inf),
-        )
+        # A level's own latent is above its cut-off, earlier latents are below, and later ones free.
+        level = np.arange(len(self.levels))[:, None]
+        latent = np.arange(len(self.cuts))
+        lower = np.where(latent == level, self.cuts, -np.inf)
+        upper = np.where(latent < level, self.cuts, np.inf)
         return np.stack([lower, upper], axis=-1)
 
     def index(self, latents: Array) -> Array:
