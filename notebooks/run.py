@@ -9,9 +9,13 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
 
 
+def new_client(notebook: nbformat.NotebookNode) -> NotebookClient:
+    return NotebookClient(notebook, timeout=900, record_timing=False)
+
+
 def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=900, record_timing=False).execute()
+    new_client(notebook).execute()
     notebook.metadata.pop("language_info", None)
     return notebook
 

@@ -5,6 +5,7 @@ They are the independent evidence for the samplers and for PyMC's logp.
 
 from dataclasses import dataclass, replace
 
+import numba
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -30,20 +31,42 @@ INTERVAL_OPTIONS = {"censored": {"lead": LEAD_LIMITS}, "ordinal": "rating", "nom
 RATING_EDGES, JOB_CUTS = stats.norm.ppf([0, 2 / 6, 5 / 6, 1]), stats.norm.ppf([4 / 7, 2 / 4])
 
 
+@numba.njit
 def limits_of(latents):
-    """(rows, 4, 2): what the interval columns would show of `latents` (rows, 4)."""
-    lead, rating, first, second = latents.T
+    """(rows, 4, 2): what the interval columns would show of `latents` (rows, 4).
+
+    The rows that are passed over are those with a gap in `INTERVAL_COLUMNS`.
+    """
     limits = np.empty((N_ROWS, 4, 2))
-    low, high = lead <= LEAD_LIMITS[0], lead >= LEAD_LIMITS[1]
-    limits[:, 0], limits[low, 0], limits[high, 0] = lead[:, None], (-np.inf, -0.5), (1.5, np.inf)
-    limits[:, 1] = RATING_EDGES[np.searchsorted(RATING_EDGES, rating)[:, None] + [-1, 0]]
-    for j, latent, cut in ((2, first, JOB_CUTS[0]), (3, second, JOB_CUTS[1])):
-        limits[:, j] = np.where(latent[:, None] > cut, [cut, np.inf], [-np.inf, cut])
-    limits[first > JOB_CUTS[0], 3] = limits[2, 0] = limits[[3, 7], 1] = limits[4, 2:] = (
-        -np.inf,
-        np.inf,
-    )
+    lower, upper = limits[:, :, 0], limits[:, :, 1]
+    for row in range(N_ROWS):
+        for j in range(4):
+            lower[row, j], upper[row, j] = -np.inf, np.inf
+        lead = latents[row, 0]
+        if row != 2:
+            if lead <= LEAD_LIMITS[0]:
+                upper[row, 0] = LEAD_LIMITS[0]
+            elif lead >= LEAD_LIMITS[1]:
+                lower[row, 0] = LEAD_LIMITS[1]
+            else:
+                lower[row, 0], upper[row, 0] = lead, lead
+        if row != 3 and row != 7:
+            for level in range(3):
+                if latents[row, 1] > RATING_EDGES[level]:
+                    lower[row, 1], upper[row, 1] = RATING_EDGES[level], RATING_EDGES[level + 1]
+        if row != 4:
+            for level in range(2):  # the job is the first level whose latent passes its cut
+                if latents[row, 2 + level] > JOB_CUTS[level]:
+                    lower[row, 2 + level] = JOB_CUTS[level]
+                    break
+                upper[row, 2 + level] = JOB_CUTS[level]
     return limits
+
+
+def of_rows(state, name):
+    """Each row's value of a parameter, from its component."""
+    z = state["z"]
+    return state[name][z] if z.ndim == 1 else state[name][np.arange(len(z))[:, None], z]
 
 
 @dataclass(frozen=True)
@@ -229,22 +252,29 @@ class Case:
         return np.atleast_2d(state["weights"]) * state.get("class_probs", np.ones(1))[:, None]
 
     def row_means(self, state):
-        means = state[self.names[0]][state["z"]]
-        return means + state["skew"][state["z"]] * state["half_normals"] if self.skewed else means
+        """Like `row_covariances`, it takes one state, or many along a first axis."""
+        means = of_rows(state, self.names[0])
+        return means + of_rows(state, "skew") * state["half_normals"] if self.skewed else means
 
     def row_covariances(self, state):
-        matrices = state[self.names[1]][state["z"]]
-        return matrices / state["outlier_weights"][:, None, None] if self.heavy else matrices
+        matrices = of_rows(state, self.names[1])
+        return matrices / state["outlier_weights"][..., None, None] if self.heavy else matrices
+
+    def draw_numbers(self, state, rng):
+        means = self.row_means(state)
+        roots = np.linalg.cholesky(self.row_covariances(state))
+        return means + (roots @ rng.normal(size=(*means.shape, 1)))[..., 0]
+
+    def level_tables(self, state):
+        """(component, level): the weights of the classes and of the colours, where they exist."""
+        tables = [self._joint(state).T] if self.model == "class_conditional" else []
+        return tables + ([state["probs_colour"]] if self.colour else [])
 
     def draw_rows(self, state, rng):
         """Complete numbers, and the levels of the class and of the colour where they exist."""
         z = state["z"]
-        roots = np.linalg.cholesky(self.row_covariances(state))
-        numbers = self.row_means(state) + np.einsum(
-            "nij,nj->ni", roots, rng.normal(size=(N_ROWS, self.size))
-        )
-        tables = [self._joint(state).T] if self.model == "class_conditional" else []
-        tables += [state["probs_colour"]] if self.colour else []
+        numbers = self.draw_numbers(state, rng)
+        tables = self.level_tables(state)
         levels = [
             (np.log(table[z]) + rng.gumbel(size=table[z].shape)).argmax(1) for table in tables
         ]
@@ -349,11 +379,11 @@ class FactorCase(Case):
         }
 
     def row_means(self, state):
-        z = state["z"]
-        return state["mu"][z] + np.einsum("njh,nh->nj", state["loadings"][z], state["factors"])
+        loadings = of_rows(state, "loadings")
+        return of_rows(state, "mu") + (loadings @ state["factors"][..., None])[..., 0]
 
     def row_covariances(self, state):
-        return state["noise"][state["z"], :, None] * np.eye(self.size)
+        return of_rows(state, "noise")[..., None] * np.eye(self.size)
 
     def _log_components(self, state):
         terms = (

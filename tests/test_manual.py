@@ -1,16 +1,25 @@
-"""Everything that the manual shows must run: notebooks, code blocks and benchmarks."""
+"""Everything that the manual shows must run: notebooks, code blocks and benchmarks.
 
+A new process takes seconds to import PyMC and load the kernels. So the pages and the benchmarks run
+in this one, and the notebooks share one other. Each starts with no names defined.
+"""
+
+import logging
 import os
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest.mock import patch
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
 from benchmarks.field.peers import has_mice
-from notebooks.run import NOTEBOOKS, execute
+from notebooks.run import NOTEBOOKS, new_client
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +54,23 @@ def run(command, folder):
     environment = os.environ | {"MPLBACKEND": "agg", "PATH": path}
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    return result.stdout
+
+
+@pytest.fixture
+def as_a_script():
+    """Undo the settings that a script may change for its whole process."""
+    plt.switch_backend("agg")
+    with patch.dict(os.environ), warnings.catch_warnings(), plt.rc_context():
+        yield
+    logging.disable(logging.NOTSET)
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def notebook_client():
+    client = new_client(nbformat.v4.new_notebook())
+    with client.setup_kernel():
+        yield client
 
 
 def once_unless_pymc(paths):
@@ -57,12 +82,16 @@ def once_unless_pymc(paths):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_a_script")
 @pytest.mark.parametrize(
     "page", [*once_unless_pymc(page for page in PAGES if blocks(page, "python"))]
 )
-def test_code_blocks_run(page, tmp_path):
+def test_code_blocks_run(page, tmp_path, monkeypatch):
     """A page's Python runs first, and makes the files that its commands read."""
-    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path(str(script), run_name="__main__")
     for block in blocks(page, "(?:sh|bash)"):
         if block.startswith("mixmodels "):
             run(["bash", "-ec", block], tmp_path)
@@ -74,16 +103,27 @@ def test_code_blocks_run(page, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", [*once_unless_pymc(NOTEBOOKS)])
-def test_notebooks_run(path):
-    outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
+def test_notebooks_run(path, notebook_client):
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    notebook_client.nb = notebook
+    notebook_client.reset_execution_trackers()
+    for index, cell in enumerate(notebook.cells):
+        notebook_client.execute_cell(cell, index)  # which first clears the stored outputs
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.once
+@pytest.mark.usefixtures("as_a_script")
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules:RuntimeWarning")
 @pytest.mark.parametrize("name", BENCHMARKS)
-def test_benchmarks_run_in_quick_mode(name):
+def test_benchmarks_run_in_quick_mode(name, monkeypatch, capsys):
     module, *parts = name.split()
-    table = run([sys.executable, "-m", f"benchmarks.{module}", *parts, "--quick"], ROOT)
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(sys, "argv", [module, *parts, "--quick"])
+    runpy.run_module(f"benchmarks.{module}", run_name="__main__", alter_sys=True)
+    table = capsys.readouterr().out
     assert "| --- |" in table
     assert "nan" not in table.lower().split()
 

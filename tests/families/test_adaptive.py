@@ -1,6 +1,7 @@
 """`AdaptivePrior` and group effects, which the default imputer samples, against SciPy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,7 @@ class Prior:
     def standard(cls, floor):
         return cls(np.zeros(len(floor)), np.ones(len(floor)), np.array(floor))
 
+    @cached_property
     def distributions(self):
         d = len(self.scale)
         variances = np.diag(self.scale**2)
@@ -55,7 +57,7 @@ class Prior:
 
     def draw(self, rng):
         d = len(self.scale)
-        distributions = self.distributions()
+        distributions = self.distributions
         state = {name: np.squeeze(law.rvs(random_state=rng)) for name, law in distributions.items()}
         while (state["anchor_cov"].diagonal() > 1.5 * self.scale**2).any():
             state["anchor_cov"] = distributions["anchor_cov"].rvs(random_state=rng)
@@ -72,7 +74,7 @@ class Prior:
         return state
 
     def logpdf(self, state):
-        total = sum(np.sum(law.logpdf(state[name])) for name, law in self.distributions().items())
+        total = sum(np.sum(law.logpdf(state[name])) for name, law in self.distributions.items())
         total += stats.beta.logpdf(state["narrowing"], state["evenness"], 1).sum()
         df = len(self.scale) + 6 + state["extra_df"]
         normal = stats.multivariate_normal
@@ -97,41 +99,54 @@ def sign_limits(latents):
     return np.where(latents[:, None] > 0, [0.0, np.inf], [-np.inf, 0.0])
 
 
+def diagonals(matrices):
+    return np.einsum("dii->di", matrices)
+
+
+def whitened(vectors, precisions):
+    return np.einsum("di,dij->dj", vectors, np.linalg.cholesky(precisions))
+
+
 def parameter_features(params):
-    """Functions with light tails of one mixture's parameters."""
+    """Functions with light tails of one mixture's parameters, which have a first axis of draws."""
     precision = params["precision"]
-    white = (params["mu"][0] - params["anchor"][0]) @ np.linalg.cholesky(precision[0])
-    anchor = (params["anchor"][1] - params["centre"]) @ np.linalg.cholesky(
-        params["anchor_precision"]
-    )
-    unstretched = np.outer(params["stretch"][2], params["stretch"][2]) * precision[2]
-    cov = params["cov"][1]
-    return np.r_[
+    white = whitened(params["mu"][:, 0] - params["anchor"][:, 0], precision[:, 0])
+    anchor = whitened(params["anchor"][:, 1] - params["centre"], params["anchor_precision"])
+    stretch = params["stretch"][:, 2]
+    unstretched = stretch[:, :, None] * stretch[:, None] * precision[:, 2]
+    cov = params["cov"][:, 1]
+    return np.c_[
         params["sharing"],
         np.log(params["evenness"]),
-        np.log(params["anchor_precision"].diagonal()),
-        np.log(params["typical"].diagonal()),
+        np.log(diagonals(params["anchor_precision"])),
+        np.log(diagonals(params["typical"])),
         np.tanh(params["centre"] / 2),
-        np.tanh(white * np.exp(params["sharing"][1] / 2)),
+        np.tanh(white * np.exp(params["sharing"][:, [1]] / 2)),
         np.tanh(anchor),
-        np.tanh(np.log(precision[0].diagonal()) / 3),
-        params["stretch"][1] ** (2 * params["evenness"]),
-        np.log(np.trace(params["typical"] @ unstretched)),
-        cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]),
-        np.exp(params["log_weights"][0]),
+        np.tanh(np.log(diagonals(precision[:, 0])) / 3),
+        params["stretch"][:, 1] ** (2 * params["evenness"]),
+        np.log(diagonals(params["typical"] @ unstretched).sum(1)),
+        cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1]),
+        np.exp(params["log_weights"][:, 0]),
     ]
 
 
 def row_features(params, labels, rows):
-    """Whitened by their components, the rows are standard normal."""
-    roots = np.linalg.cholesky(params["cov"][labels])
-    white = np.linalg.solve(roots, (rows - params["mu"][labels])[..., None])[..., 0]
-    return np.r_[
-        white.mean(0),
-        (white**2).mean(0),
-        (white[:, 0] * white[:, -1]).mean(),
-        labels[0] == labels[1],
+    """Whitened by their components, the `rows` (draws, n, columns) are standard normal."""
+    components = np.arange(len(labels))[:, None], labels
+    roots = np.linalg.cholesky(params["cov"])[components]
+    white = np.linalg.solve(roots, (rows - params["mu"][components])[..., None])[..., 0]
+    return np.c_[
+        white.mean(1),
+        (white**2).mean(1),
+        (white[..., 0] * white[..., -1]).mean(1),
+        labels[:, 0] == labels[:, 1],
     ]
+
+
+def snapshot(chain):
+    latents = chain.rows.latents
+    return chain.flat.copy(), latents.labels.copy(), latents.completed.copy()
 
 
 class Simulation:
@@ -176,7 +191,7 @@ class Simulation:
         self.source = MemorySource.of(cells)
 
     def _limits(self, rows):
-        limits = np.stack([rows, rows], axis=2)
+        limits = rows[..., None].repeat(2, axis=2)
         if self.has_intervals:
             limits[:, 2] = sign_limits(rows[:, 2])
         limits[self.MISSING] = FREE
@@ -194,9 +209,8 @@ class Simulation:
             params[effects.LABELS], params[effects.LATENTS] = groups
         return Chain(mixture, self.source, params, rng, draws=0)
 
-    def draw_table(self, chain):
-        """New rows, given the chain's parameters and effects. They go into its own arrays."""
-        params = chain.params
+    def draw_table(self, chain, params):
+        """New rows, given the chain's `params` and effects. They go into its own arrays."""
         _, rows, order = self.source.chunks[0]
         weights = np.exp(params["log_weights"])
         labels, table = draw_rows(weights, params["mu"], params["cov"], 7, chain.rng)
@@ -211,15 +225,13 @@ class Simulation:
             group_rows.limits[:, 0] = shown[group_order]
         n_plain = rows.values.shape[1]
         rows.values[:] = np.where(self.MISSING, 0.0, table)[order, :n_plain]
-        rows.limits[:] = self._limits(table)[order, n_plain:]
+        if self.has_intervals:
+            rows.limits[:] = self._limits(table)[order, n_plain:]
 
-    def features(self, chain):
-        params = chain.params
-        latents = chain.rows.latents
-        values = [
-            parameter_features(params),
-            row_features(params, latents.labels, latents.completed),
-        ]
+    def features(self, snapshots):
+        flat, labels, completed = map(np.array, zip(*snapshots, strict=True))
+        params = self.mixture.parameters.views(flat)
+        values = [parameter_features(params), row_features(params, labels, completed)]
         if self.mixture.effects:
             of_groups = self.mixture.effects.group_parameters(params)
             labels = params[effects.LABELS].astype(int)
@@ -227,8 +239,8 @@ class Simulation:
                 parameter_features(of_groups),
                 row_features(of_groups, labels, params[effects.LATENTS]),
             ]
-        values = np.concatenate(values)
-        return np.r_[values, np.abs(values)]
+        values = np.hstack(values)
+        return np.hstack([values, np.abs(values)])
 
     def largest_score(self, n_chains, n_sweeps=30):
         """Geweke's test, as a share of its limit.
@@ -237,19 +249,20 @@ class Simulation:
         draw of theirs is then one from the joint distribution, and the chains are independent.
         """
         rng = np.random.default_rng(0)
-        changes = []
+        snapshots = []
         for _ in range(n_chains):
             chain = self.new_chain(rng)
-            self.draw_table(chain)
-            start = self.features(chain)
-            later = []
+            params = chain.params  # views, which follow the chain
+            self.draw_table(chain, params)
+            snapshots.append(snapshot(chain))
             for sweep in range(n_sweeps):
                 chain.advance(UNRECORDED)
                 if sweep % 3 == 2:
-                    later.append(self.features(chain))
-                self.draw_table(chain)
-            changes.append(np.mean(later, axis=0) - start)
-        scores = np.mean(changes, axis=0) / stats.sem(changes)
+                    snapshots.append(snapshot(chain))
+                self.draw_table(chain, params)
+        features = np.array(np.split(self.features(snapshots), n_chains))
+        changes = features[:, 1:].mean(1) - features[:, 0]
+        scores = changes.mean(0) / stats.sem(changes)
         return np.abs(scores).max() / stats.t.isf(0.0005 / len(scores), n_chains - 1)
 
 

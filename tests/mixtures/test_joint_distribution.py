@@ -1,6 +1,7 @@
 """Geweke's (2004) test: alternating sweeps with fresh data must leave the prior invariant."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -38,9 +39,8 @@ def features(case, states):
         if case.heavy:
             found += [np.log(states["nu"][draw, k, None] - 2) ** [1, 2]]
     if case.intervals:  # whitened, a row's cells are standard normal
-        each = [{name: value[i] for name, value in states.items()} for i in draw]
-        means = np.array([case.row_means(state) for state in each])
-        roots = np.linalg.cholesky([case.row_covariances(state) for state in each])
+        means = case.row_means(states)
+        roots = np.linalg.cholesky(case.row_covariances(states))
         white = np.linalg.solve(roots, (states["cells"] - means)[..., None])[..., 0]
         found += [white.mean(1), (white**2).mean(1), (white[..., 1:] * white[..., :-1]).mean(1)]
     if "B" in states:
@@ -55,35 +55,63 @@ def features(case, states):
 
 
 def successive_draws(case, sweep, count, rng):
+    """The loop stays in the chain's standardised units, in which the rows have the same form."""
     specification = case.specification()
-    mixture, source, layout = (
-        specification.mixture,
-        specification.dataset.source,
-        specification.mixture.layout,
-    )
-    (state,) = case.draw_prior(rng, 1)
-    chain = Chain(mixture, source, mixture.absorb(state), rng, draws=0)
-    (_, rows, order), latents = source.chunks[0], chain.rows.latents
-    seen, back, draws = ~missing_mask(rows), np.argsort(order), []
-    latents.labels[:] = state["z"][order]
-    latents.extras[:] = state.get(case.latent, latents.extras).reshape(latents.extras.shape)[order]
-    for _ in range(count):
-        numbers, levels = case.draw_rows(state, rng)
-        latents.completed[:] = ((numbers - layout.center) / layout.scale)[order]
-        rows.values[:] = (latents.completed * seen)[:, :2]
+    mixture = specification.mixture
+    source = specification.dataset.source
+    layout = mixture.layout
+    (start,) = case.draw_prior(rng, 1)
+    chain = Chain(mixture, source, mixture.absorb(start), rng, draws=0)
+    _, rows, order = source.chunks[0]
+    latents = chain.rows.latents
+    latents.labels[:] = start["z"][order]
+    latents.extras[:] = start.get(case.latent, latents.extras).reshape(latents.extras.shape)[order]
+
+    # These are views, which follow the chain. Its rows are in its own order.
+    state = chain.params | {"z": latents.labels} | mixture.extras.views(latents.extras)
+    back = np.argsort(order)
+    is_seen = ~missing_mask(rows)[:, :2]
+    has_level = rows.codes >= 0
+    center = layout.center[2:, None]
+    scale = layout.scale[2:, None]
+    limit_places = np.ix_(order, rows.order[2:] - 2)
+    followed = chain.flat, latents.labels, latents.extras, latents.completed
+    traces = [np.empty((count, *array.shape), array.dtype) for array in followed]
+    for draw in range(count):
+        latents.completed[:] = case.draw_numbers(state, rng)
+        rows.values[:] = latents.completed[:, :2] * is_seen
         if case.intervals:
-            limits = (limits_of(numbers[:, 2:]) - layout.center[2:, None]) / layout.scale[2:, None]
-            rows.limits[:] = limits[order][:, rows.order[2:] - 2]
-        for j, column in enumerate(levels):
-            rows.codes[:, j] = np.where(
-                rows.codes[:, j] < 0, -1, column[order] + layout.level_starts[j]
-            )
+            limits = limits_of(latents.completed[back, 2:] * scale.T + center.T)
+            rows.limits[:] = ((limits - center) / scale)[limit_places]
+        for j, (first, end) in enumerate(pairwise(layout.level_starts)):
+            logs = state["log_levels"][first:end, latents.labels]
+            levels = first + (logs + rng.gumbel(size=logs.shape)).argmax(0)
+            rows.codes[:, j] = np.where(has_level[:, j], levels, -1)
         latents.codes[:] = rows.codes
         sweep(chain)
-        state = {name: value.copy() for name, (_, value) in mixture.export(chain.params).items()}
-        state |= {"z": latents.labels[back], **mixture.extras.views(latents.extras[back])}
-        draws.append(state | {"cells": latents.completed[back] * layout.scale + layout.center})
-    return {name: np.array([state[name] for state in draws]) for name in draws[0]}
+        for trace, array in zip(traces, followed, strict=True):
+            trace[draw] = array
+
+    flat, labels, extras, completed = traces
+    variables = mixture.export(mixture.parameters.views(flat))
+    states = {name: value for name, (_, value) in variables.items()}
+    states |= {"z": labels[:, back], **mixture.extras.views(extras[:, back])}
+    states["cells"] = completed[:, back] * layout.scale + layout.center
+    assert_same_rows(
+        case, layout, state, {name: value[-1] for name, value in states.items()}, order
+    )
+    return states
+
+
+def assert_same_rows(case, layout, standardised, public, order):
+    """The public variables must give the rows the distribution from which the loop drew them."""
+    means = case.row_means(standardised) * layout.scale + layout.center
+    np.testing.assert_allclose(case.row_means(public)[order], means)
+    covariances = case.row_covariances(standardised) * np.outer(layout.scale, layout.scale)
+    np.testing.assert_allclose(case.row_covariances(public)[order], covariances)
+    chances = [table / table.sum(1, keepdims=True) for table in case.level_tables(public)]
+    if chances:
+        np.testing.assert_allclose(np.hstack(chances), np.exp(standardised["log_levels"]).T)
 
 
 def largest_score(case, sweep, count=SWEEPS):
@@ -91,8 +119,7 @@ def largest_score(case, sweep, count=SWEEPS):
     rng = np.random.default_rng(0)
     states = case.draw_priors(rng, PRIOR_DRAWS)
     if case.intervals:
-        each = ({name: value[i] for name, value in states.items()} for i in range(PRIOR_DRAWS))
-        states["cells"] = np.array([case.draw_rows(state, rng)[0] for state in each])
+        states["cells"] = case.draw_numbers(states, rng)
     prior = features(case, states)
     chain = features(case, successive_draws(case, sweep, count, rng))
     scores = z_scores(prior.reshape(2, -1, prior.shape[1]), chain.reshape(2, -1, chain.shape[1]))
