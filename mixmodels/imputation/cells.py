@@ -17,7 +17,9 @@ from mixmodels.tables.kinds.base import Series, level_indices
 from mixmodels.tables.kinds.support import Support, without_outliers
 from mixmodels.tables.layout import Bounds, Layout
 
+# With this many evident percentages, a table's other columns within 0 to 100 are taken as such too.
 _SHARES_THAT_MARK_A_TABLE = 3
+_UNSEEN_COUNT = 0.5  # stands in for the count of a level that is never observed
 _TINIEST = 1e-280  # between numbers smaller than this, the slope of a transformation overflows
 
 
@@ -34,43 +36,51 @@ class Wishes(NamedTuple):
 
 
 def modelled(layout: Layout) -> list[Column]:
+    """List the columns that the model sees, in the order of the cells."""
     return [column for column in layout.fillable if not column.reason]
 
 
 def read_cells(columns: Sequence[Any], series: Series, n_rows: int) -> Array:
-    """(n, columns, 2), equal where a cell is known and infinite where it is missing."""
+    """Read each cell's lower and upper limit (n, columns, 2).
+
+    They are equal for a known cell, and both infinite for a missing one. A censored cell has one.
+    """
     cells = np.empty((len(columns), 2, n_rows))
-    cells[:, 0], cells[:, 1] = -np.inf, np.inf
-    for column, own in zip(columns, cells, strict=True):
+    cells[:, 0] = -np.inf
+    cells[:, 1] = np.inf
+    for column, limits in zip(columns, cells, strict=True):
+        side = np.zeros(n_rows)  # positive where the truth is above the number, negative if below
         if isinstance(column, Censored):
             numbers, side = column.read(series)
         elif isinstance(column, Measured):
-            numbers, side = column.numbers(series)[:, 0], np.zeros(n_rows)
+            numbers = column.numbers(series)[:, 0]
         else:
             codes = level_indices(series[column.position], column.levels, column.label)
-            numbers, side = np.where(codes < 0, np.nan, codes), np.zeros(n_rows)
-        np.copyto(own, numbers, where=~np.isnan(numbers) & [side >= 0, side <= 0])
+            numbers = np.where(codes < 0, np.nan, codes)
+        np.copyto(limits, numbers, where=~np.isnan(numbers) & [side >= 0, side <= 0])
         if isinstance(column, Measured):
-            own[:] = without_outliers(column, *own)
-            own[(own != 0) & (np.abs(own) < _TINIEST)] = _TINIEST if column.logged else 0.0
+            limits[:] = without_outliers(column, *limits)
+            is_tiny = (limits != 0) & (np.abs(limits) < _TINIEST)
+            limits[is_tiny] = _TINIEST if column.logged else 0.0
     return cells.transpose(2, 0, 1)
 
 
 def decoder(layout: Layout, values: Array) -> Callable[[Column], Any]:
-    """From the modelled columns' `values` (n, columns) to what any fillable column gets."""
-    found = dict(zip(modelled(layout), values.T, strict=True))
+    """Make a function that gives any fillable column's fills, from `values` (n, modelled)."""
+    by_column = dict(zip(modelled(layout), values.T, strict=True))
 
     def values_of(column: Any) -> Any:
-        if column not in found:
+        if column not in by_column:
             return column.decode(layout.blank(0)._replace(values=values))
-        own = found[column]
-        return own if isinstance(column, Measured) else column.levels.take(own.astype(int))
+        if isinstance(column, Measured):
+            return by_column[column]
+        return column.levels.take(by_column[column].astype(int))
 
     return values_of
 
 
 def _is_stated(label: Hashable, wishes: Wishes) -> tuple[bool, bool]:
-    """Whether the user gave a column's lower bound, and its upper one."""
+    """Say whether the user gave a column's lower bound, and its upper one."""
     lower, upper = wishes.bounds.get(label, (None, None))
     return lower is not None, upper is not None
 
@@ -81,7 +91,7 @@ def support_of(column: Measured, cells: Array, wishes: Wishes) -> Support:
 
 
 def may_be_share(scale: Scale, wishes: Wishes) -> TypeGuard[Support]:
-    """Whether a column lies within 0 to 1 or 0 to 100, with nothing known of its upper end."""
+    """Say whether a column lies within 0 to 1 or 0 to 100, with nothing known of its upper end."""
     if not isinstance(scale, Support) or _is_stated(scale.column.label, wishes)[1]:
         return False
     return possible_whole(scale.values) < np.inf and not scale.closed[1] and not scale.is_censored
@@ -96,13 +106,15 @@ def with_shared_limits(scales: Sequence[Scale], wishes: Wishes) -> list[Scale]:
     limited = list(scales)
     for j, scale in enumerate(scales):
         if may_be_share(scale, wishes):
-            whole = possible_whole(scale.values)
-            if evident[whole] >= _SHARES_THAT_MARK_A_TABLE:
-                limited[j] = replace(scale, limits=(scale.limits[0], min(scale.limits[1], whole)))
+            ceiling = possible_whole(scale.values)
+            if evident[ceiling] >= _SHARES_THAT_MARK_A_TABLE:
+                lower, upper = scale.limits
+                limited[j] = replace(scale, limits=(lower, min(upper, ceiling)))
     return limited
 
 
 def scale_of(column: Column, series: Series, cells: Array, wishes: Wishes) -> Scale:
+    """Find the support of a column of numbers, or count the levels of any other."""
     if isinstance(column, Measured):
         return support_of(column, cells, wishes)
     assert isinstance(column, Category | Ordinal)
@@ -111,6 +123,5 @@ def scale_of(column: Column, series: Series, cells: Array, wishes: Wishes) -> Sc
         getattr(series[column.position].dtype, "ordered", False)
         and column.position not in wishes.unordered
     )
-    return Levels(
-        np.maximum(counts, 0.5), isinstance(column, Ordinal) or has_order or len(counts) == 2
-    )
+    is_ordered = isinstance(column, Ordinal) or has_order or len(counts) == 2
+    return Levels(np.maximum(counts, _UNSEEN_COUNT), is_ordered)

@@ -1,6 +1,7 @@
 """Filling a table's gaps from an ensemble, and then making the fills obey the table's rules."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from mixmodels.imputation.limits import warn_of_doubtful_limit
 from mixmodels.imputation.new_rows import in_fitted_order
 from mixmodels.imputation.shifts import Shift
 from mixmodels.imputation.structure.formulas import apply_formulas
+from mixmodels.imputation.structure.mending import mended
 from mixmodels.imputation.structure.thin import Widening
 from mixmodels.imputation.structure.whole import RowBatch, Structure
 from mixmodels.inference.threads import single_threaded_blas
@@ -35,9 +37,15 @@ _DRAWS_FOR_ODDS = 128  # from which a row's probabilities of a column's levels a
 Completion = Callable[[RowBatch, int], Array]
 
 
+def _in_parts(rows: Array) -> Iterator[Array]:
+    """Split rows into parts that are small enough to have many weighted draws."""
+    for first in range(0, len(rows), _WEIGHTED_ROWS):
+        yield rows[first : first + _WEIGHTED_ROWS]
+
+
 @dataclass(frozen=True, eq=False)
 class Completer:
-    """It holds no rows, so it is cheap to send to a cluster's workers."""
+    """All that is needed to fill a table. It holds no rows, so it is cheap to send to a cluster."""
 
     structure: Structure  # with the groups of the table that is to be filled
     ensemble: Ensemble
@@ -49,9 +57,9 @@ class Completer:
         return self.structure.layout
 
     def _with_all_levels(self, batch: RowBatch, rng: np.random.Generator | None) -> RowBatch:
-        """With the gaps filled in the categories that set other columns' scales.
+        """Fill the gaps in the categories that set other columns' scales.
 
-        Levels that a row's own numbers speak of come first, since they inform the others.
+        A level comes first if its row has a number on its scale, since it then informs the others.
         """
         level_scales = self.structure.level_scales
         categories = sorted({scales.category for scales in level_scales})
@@ -66,7 +74,7 @@ class Completer:
     def _with_levels(
         self, category: int, is_chosen: Array, batch: RowBatch, rng: np.random.Generator | None
     ) -> RowBatch:
-        """With the gaps of one such `category` filled, in the chosen rows.
+        """Fill the gaps of one such `category`, in the chosen rows.
 
         The scaled numbers mean nothing to the model until the row's level is known. So the level
         comes first, from the model's chances times each level's density at those numbers.
@@ -79,8 +87,8 @@ class Completer:
         levels = scaled[0].levels
         shares = structure.scales[category].counts / structure.scales[category].counts.sum()
         batch = batch._replace(cells=batch.cells.copy())
-        for first in range(0, len(rows), _WEIGHTED_ROWS):
-            part = batch.take(part_rows := rows[first : first + _WEIGHTED_ROWS])
+        for part_rows in _in_parts(rows):
+            part = batch.take(part_rows)
             draws, log_weights = self._weighted_draws(part, rng)
             drawn_levels = structure.values_of(draws, part)[..., category]
             weights = softmax(log_weights, axis=1)
@@ -91,7 +99,7 @@ class Completer:
             n_numbers = sum(is_known(part.cells[:, scales.column]) for scales in scaled)
             log_densities = sum(scales.log_densities(part.cells) for scales in scaled)
             scores += log_densities / np.maximum(n_numbers, 1)[:, None]
-            if rng is not None:
+            if rng is not None:  # with Gumbel noise, the highest score is a draw from their softmax
                 scores += rng.gumbel(size=scores.shape)
             batch.cells[part_rows, category] = levels[scores.argmax(1), None]
         return structure.deduced(batch)
@@ -105,8 +113,8 @@ class Completer:
         structure = self.structure
         columns = [scales.column for scales in structure.level_scales]
         rows = np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))
-        for first in range(0, len(rows), _WEIGHTED_ROWS):
-            part = batch.take(part_rows := rows[first : first + _WEIGHTED_ROWS])
+        for part_rows in _in_parts(rows):
+            part = batch.take(part_rows)
             draws = self._weighted_draws(part, None)[0]
             draws += seen[part_rows, None] - draws.mean(1, keepdims=True)
             for scales in structure.level_scales:
@@ -116,23 +124,22 @@ class Completer:
     def _weighted_draws(
         self, batch: RowBatch, rng: np.random.Generator | None
     ) -> tuple[Array, Array]:
-        """Many completions (n, draws, the model's columns) of each row, and their log weights."""
+        """Draw many completions (n, draws, the model's columns), with their log weights."""
         cells = self.ensemble.agreements.narrowed(batch.seen)
-        count = -(-_DRAWS_FOR_ODDS // len(self.ensemble.members))
+        count = math.ceil(_DRAWS_FOR_ODDS / len(self.ensemble.members))
         weigh = partial(self.structure.log_weights, batch=batch)
         return self.ensemble.weighted_draws(cells, batch.groups, count, rng, weigh)
 
     def complete(self, batch: RowBatch, rng: np.random.Generator | None) -> Array:
-        """The values (n, columns) of the modelled columns: draws, or with no `rng` best guesses."""
+        """Complete the modelled columns (n, columns) with draws, or with no `rng` best guesses."""
         structure = self.structure
         batch = self._with_all_levels(batch, rng)
         if rng is None:
             seen = self.ensemble.guess(batch.seen, batch.groups)
         else:
             seen = self.ensemble.draw(batch.seen, batch.groups, rng)
-        concerned = structure.concerns(batch)
-        for first in range(0, len(concerned), _WEIGHTED_ROWS):
-            part = batch.take(rows := concerned[first : first + _WEIGHTED_ROWS])
+        for rows in _in_parts(structure.concerns(batch)):
+            part = batch.take(rows)
             weigh = partial(structure.log_weights, batch=part)
             if rng is None:
                 seen[rows] = self.ensemble.weighted_guess(part.seen, part.groups, weigh)
@@ -143,49 +150,55 @@ class Completer:
             self._guess_within_levels(values, seen, batch)
         for widening in self.widenings:
             widening.apply(values, batch.cells)
-        return structure.mended(values, batch, is_guess=rng is None)
+        return mended(structure, values, batch, is_guess=rng is None)
 
     def _moved(
         self, shift: Shift, values: Array, batch: RowBatch, rng: np.random.Generator
     ) -> Array:
-        """One column's `values`, shifted without regard to any limit."""
-        structure, uniform = self.structure, rng.random(len(values))
+        """Shift one column's `values`, without regard to any limit."""
+        uniform = rng.random(len(values))
         if not shift.in_log_odds:
             return shift.of_numbers(values, uniform)
-        moved, at = values.copy(), structure.plain.searchsorted(shift.column)
-        for first in range(0, len(values), _WEIGHTED_ROWS):
-            own = batch.take(rows := slice(first, first + _WEIGHTED_ROWS))
-            draws, logs = self._weighted_draws(own, rng)
-            moved[rows] = shift.of_levels(
-                values[rows], draws[..., at], softmax(logs, 1), uniform[rows]
-            )
+        moved = values.copy()
+        at = self.structure.plain.searchsorted(shift.column)
+        for rows in _in_parts(np.arange(len(values))):
+            draws, log_weights = self._weighted_draws(batch.take(rows), rng)
+            shares = softmax(log_weights, 1)
+            moved[rows] = shift.of_levels(values[rows], draws[..., at], shares, uniform[rows])
         return moved
 
+    def _limits_of(self, j: int, batch: RowBatch) -> Array:
+        """Find the limits (n, 2) that column `j`'s shifted values must keep to."""
+        structure = self.structure
+        if any(scales.column == j for scales in structure.level_scales):
+            cells = batch.cells[:, [j]]  # the model's limits are on scores, and not on numbers
+        else:
+            seen = self.ensemble.agreements.narrowed(batch.seen)
+            cells = seen[:, [structure.plain.searchsorted(j)]]
+        return structure.grid.take(np.array([j])).limits(cells)[:, 0]
+
     def _draw(self, batch: RowBatch, rng: np.random.Generator) -> Array:
-        """Shifted cells are held, and the other gaps of their rows are drawn again given them."""
-        structure, values = self.structure, self.complete(batch, rng)
+        """Draw the gaps, shift those that have a shift, and redraw the others given those."""
+        structure = self.structure
+        values = self.complete(batch, rng)
         columns = [shift.column for shift in self.shifts]
-        if not len(rows := np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))):
+        rows = np.flatnonzero(~is_known(batch.cells[:, columns]).all(1))
+        if not len(rows):
             return values
-        own, held = batch.take(rows), batch.take(rows)
+        original = batch.take(rows)
+        held = batch.take(rows)  # a copy in which the shifted cells count as observed
         for shift, stream in zip(self.shifts, rng.spawn(len(columns)), strict=True):
             j = shift.column
-            if any(scales.column == j for scales in structure.level_scales):
-                cells = held.cells[:, [j]]  # the model's limits are on scores, and not on numbers
-            else:
-                seen = self.ensemble.agreements.narrowed(held.seen)
-                cells = seen[:, [structure.plain.searchsorted(j)]]
-            limits = structure.grid.take(np.array([j])).limits(cells)[:, 0]
-            moved = self._moved(shift, values[rows, j], own, stream).clip(*limits.T)
-            moved = np.where(
-                limits[:, 0] < limits[:, 1], structure.grid.snap(j, moved, limits), moved
-            )
+            limits = self._limits_of(j, held)
+            moved = self._moved(shift, values[rows, j], original, stream).clip(*limits.T)
+            has_room = limits[:, 0] < limits[:, 1]
+            moved = np.where(has_room, structure.grid.snap(j, moved, limits), moved)
             held.cells[:, j] = moved[:, None]
             held = structure.deduced(held)
-        # A shift that an identity leaves no room for gives way.
-        after = structure.mended(self.complete(held, rng), own, False)
-        has_moved = (after[:, columns] != values[rows][:, columns]).any(1)
-        values[rows[has_moved]] = after[has_moved]
+        # Shifted cells are gaps in the original rows, so mending moves them if an identity must.
+        redrawn = mended(structure, self.complete(held, rng), original, is_guess=False)
+        has_moved = (redrawn[:, columns] != values[rows][:, columns]).any(1)
+        values[rows[has_moved]] = redrawn[has_moved]
         return values
 
     def _warn_of_limits(self, fills: Fills) -> None:
@@ -207,14 +220,18 @@ class Completer:
         return values
 
     def _with_shared_filled(self, frame: pd.DataFrame, complete: Completion) -> Structure:
-        """What a group's rows share is filled once, in one of those rows."""
+        """Fill what each group's rows share, once, and return the structure with those values."""
         groups = self.structure.groups
-        if not groups or not len(rows := groups.undecided):
+        if not groups:
+            return self.structure
+        rows = groups.undecided
+        if not len(rows):
             return self.structure
         values = self._in_batches(self.structure.read(frame, rows), len(frame), complete)
         return replace(self.structure, groups=groups.decided(rows, values))
 
     def _fill(self, table: Table, complete: Completion, progressbar: bool = False) -> Any:
+        """Fill a table's gaps by `complete`, and then run the user's functions on the result."""
         frame, places = in_fitted_order(self.layout, table)
 
         def decoded(chunk: pd.DataFrame, _: Places, rows: Array, first: int) -> Any:
@@ -231,11 +248,11 @@ class Completer:
         return table.fill({places[position]: fills[position] for position in fills})
 
     def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
-        """With best guesses. `number` is that of a Dask table's partition."""
+        """Fill the gaps with best guesses. `number` is that of a Dask table's partition."""
         return self._fill(table, lambda batch, first: self.complete(batch, None), progressbar)
 
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
-        """With draws. Each batch has its own random numbers, whichever thread takes it."""
+        """Fill the gaps with draws. Each batch has its own seed, whichever thread takes it."""
 
         def draw(batch: RowBatch, first: int) -> Array:
             return self._draw(batch, np.random.default_rng([seed, number, first]))

@@ -1,4 +1,8 @@
-"""Departures from missing at random: moving a column's draws by a stated amount."""
+"""Departures from missing at random: moving a column's draws by a stated amount.
+
+A number is shifted in its own units. A binary column, a rating or an ordered category is shifted in
+the log odds of every higher level, as in a proportional odds model.
+"""
 
 from collections.abc import Hashable, Mapping
 from numbers import Real
@@ -14,29 +18,32 @@ from mixmodels.imputation.scales import Levels, Scale
 from mixmodels.imputation.structure.whole import Structure
 
 Amounts = Mapping[Hashable, float]
+_MOST_NAMED = 30  # columns in a message
 
 
 def check_amounts(shift: Amounts) -> None:
     if not isinstance(shift, Mapping) or not all(
-        isinstance(each, Real) and np.isfinite(float(each)) for each in shift.values()
+        isinstance(amount, Real) and np.isfinite(float(amount)) for amount in shift.values()
     ):
         raise DataError(f"A shift gives each of its columns a finite number, unlike {shift!r}.")
 
 
 def _ladder(scale: Scale) -> Array | None:
-    """The values of a column that is shifted in log odds, from the lowest."""
+    """Return a column's values from the lowest if it is shifted in log odds, or else None."""
     if isinstance(scale, Levels):
         return np.arange(len(scale.counts), dtype=float)
     return scale.values if scale.is_binary or scale.is_rating else None
 
 
 def _refusal(structure: Structure, j: int, position: int) -> str | None:
-    scale, groups = structure.scales[j], structure.groups
+    """Say why a modelled column cannot be shifted, or return None if it can."""
+    scale = structure.scales[j]
+    groups = structure.groups
     if isinstance(scale, Levels) and not scale.is_ordered:
         return "its levels have no order. If they do have one, give it in ordinal="
     if j not in structure.plain:
         return "it is one indicator of an unordered category"
-    if any(each.position == position and not each.is_rule for each in structure.formulas):
+    if any(formula.position == position and not formula.is_rule for formula in structure.formulas):
         return "it is derived. Shift one of its inputs"
     if groups and j in groups.shared and _ladder(scale) is not None:
         return "it is a flag or a rating of whole groups. Impute it in a table of the groups"
@@ -50,11 +57,11 @@ class Shift(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, label: Hashable, amount: float) -> Self:
-        columns, layout = modelled(structure.layout), structure.layout
-        if label not in (labels := [column.label for column in columns]):
-            why = layout.left_out.get(
-                label, f"it is not a modelled column. Those are {labels[:30]}"
-            )
+        columns = modelled(structure.layout)
+        labels = [column.label for column in columns]
+        if label not in labels:
+            unknown = f"it is not a modelled column. Those are {labels[:_MOST_NAMED]}"
+            why = structure.layout.left_out.get(label, unknown)
             raise DataError(f"Column {label!r} cannot be shifted: {why}.")
         j = labels.index(label)
         if reason := _refusal(structure, j, columns[j].position):
@@ -66,8 +73,9 @@ class Shift(NamedTuple):
         return _ladder(self.scale) is not None
 
     def of_numbers(self, values: Array, uniform: Array) -> Array:
-        """Rounded to the column's values by chance, so that the mean moves by the whole amount."""
-        scale, moved = self.scale, values + self.amount
+        """Shift numbers, and round them at random so that their mean moves by the full amount."""
+        scale = self.scale
+        moved = values + self.amount
         assert not isinstance(scale, Levels)
         if scale.step:
             steps = np.floor((moved - scale.values[0]) / scale.step + uniform)
@@ -81,16 +89,22 @@ class Shift(NamedTuple):
         return rounded
 
     def of_levels(self, values: Array, others: Array, shares: Array, uniform: Array) -> Array:
-        """Each value keeps its quantile, in a row whose log odds of any higher level have risen.
+        """Shift each row's distribution in log odds, and keep each value at its quantile.
 
-        The row's distribution is that of the value with `others` (n, draws), which have `shares`.
+        A row's distribution is estimated from its value and from `others` (n, draws), which are
+        further draws whose weights are `shares`.
         """
-        ladder, count = _ladder(self.scale), others.shape[1]
+        ladder = _ladder(self.scale)
         assert ladder is not None
-        below = np.column_stack(
-            [(count * (shares * (others < each)).sum(1) + (values < each)) for each in ladder]
-        ) / (count + 1)
-        ends, at = np.column_stack([below, np.ones(len(below))]), ladder.searchsorted(values)
+        n_draws = others.shape[1]
+        counts_below = [
+            n_draws * (shares * (others < level)).sum(1) + (values < level) for level in ladder
+        ]
+        below = np.column_stack(counts_below) / (n_draws + 1)
+        # A level covers a range of quantiles, and the value gets a random one of them.
+        ends = np.column_stack([below, np.ones(len(below))])
+        at = ladder.searchsorted(values)
         low, high = np.take_along_axis(ends, np.column_stack([at, at + 1]), 1).T
-        moved = expit(logit(below[:, 1:].clip(0, 1)) - self.amount)
-        return ladder[(moved < (low + uniform * (high - low))[:, None]).sum(1)]
+        quantiles = low + uniform * (high - low)
+        shifted_below = expit(logit(below[:, 1:].clip(0, 1)) - self.amount)
+        return ladder[(shifted_below < quantiles[:, None]).sum(1)]

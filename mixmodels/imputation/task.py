@@ -19,7 +19,7 @@ from mixmodels.tables.layout import Bounds, Layout
 from mixmodels.tables.options import Censoring, Columns, Orders, column_positions
 from mixmodels.tables.table import is_partitioned
 
-_MOSTLY_EMPTY = 0.8  # of a column's cells
+_MOSTLY_EMPTY = 0.8  # of a text column's cells. A lower share would warn of ordinary gaps too.
 
 
 class Task(NamedTuple):
@@ -36,10 +36,15 @@ class Task(NamedTuple):
 def _roles(
     data: Data, groups: Any, derived: Functions | None, applies: Functions | None
 ) -> dict[str, list[Hashable]]:
-    roles = {"groups": [] if groups is None else [groups]}
-    if isinstance(groups, list) and len(groups) == 1:
+    """Check these three options, and list the columns that each of them names."""
+    roles: dict[str, list[Hashable]] = {}
+    if groups is None:
+        roles["groups"] = []
+    elif isinstance(groups, list) and len(groups) == 1:
         roles["groups"] = groups
-    elif not isinstance(groups, Hashable):
+    elif isinstance(groups, Hashable):
+        roles["groups"] = [groups]
+    else:
         raise DataError("groups= takes one column's name. Combine several, or add one, first.")
     if groups is not None and is_partitioned(data):
         raise DataError(
@@ -56,7 +61,7 @@ def _roles(
 
 
 def _warn_of_sparse_text(layout: Layout, sample: pd.DataFrame, named: Collection[int]) -> None:
-    """Such a column may hold remarks, in which an empty cell is no gap. The user must say."""
+    """Warn of mostly empty text, which may be remarks in which an empty cell is no gap."""
     for column in layout.categorical:
         cells = sample.iloc[:, column.position]
         is_declared = column.position in named or isinstance(cells.dtype, pd.CategoricalDtype)
@@ -67,6 +72,15 @@ def _warn_of_sparse_text(layout: Layout, sample: pd.DataFrame, named: Collection
                 "rows, and the others are filled with that text. If an empty cell means 'none', "
                 "write that in first. If it is a gap, name the column in categorical=."
             )
+
+
+def _warn_of_left_out(layout: Layout, frame: pd.DataFrame, named: Collection[Hashable]) -> None:
+    """Warn of each column that keeps its gaps, unless some option gave it a role."""
+    for column in layout.in_order:
+        has_role = column.reason == LIMITS or column.label in named
+        if not column.is_read and not has_role and frame.iloc[:, column.position].hasnans:
+            message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
+            warn(message, LeftOutWarning)
 
 
 def read_task(
@@ -85,20 +99,27 @@ def read_task(
     target: Hashable | None = None,
     copy: bool = False,
 ) -> Task:
-    """The options are those of `impute`, and a named classifier's `target`.
+    """Survey a table. The options are those of `impute`, and a named classifier's `target`.
 
     With `copy`, the user's later changes to the table do not reach the task.
     """
-    roles, rules = _roles(data, groups, derived, applies), Rules(non_negative, whole_numbers)
-    options: Any = {"columns": columns, "categorical": categorical, "ordinal": ordinal}
-    options |= {"censored": censored, "target": target, "roles": roles}
-    dataset = Dataset.of(data, copy=copy, detect=True, **options)
-    frame, layout = dataset.table.frame, dataset.layout
-    for column in layout.in_order if columns is None else ():
-        is_named = column.reason == LIMITS or column.label in roles["derived"] + roles["groups"]
-        if not column.is_read and not is_named and frame.iloc[:, column.position].hasnans:
-            message = f"Column {column.label!r} keeps its gaps, being left out: {column.reason}."
-            warn(message, LeftOutWarning)
+    roles = _roles(data, groups, derived, applies)
+    rules = Rules(non_negative, whole_numbers)
+    dataset = Dataset.of(
+        data,
+        copy=copy,
+        detect=True,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        censored=censored,
+        target=target,
+        roles=roles,
+    )
+    frame = dataset.table.frame
+    layout = dataset.layout
+    if columns is None:
+        _warn_of_left_out(layout, frame, roles["derived"] + roles["groups"])
     if groups is None:
         suggest_groups(layout, dataset.sample)
     formulas = read_formulas(dataset.sample, derived, applies)
@@ -108,13 +129,15 @@ def read_task(
     searched = [column for column in modelled(layout) if column.position not in computed]
     scale_categories = find_scale_categories(searched, layout, dataset.sample)
     layout = with_wide_scales(layout, list(scale_categories), frame)
+    unordered = column_positions(frame, categorical, "categorical=")
+    group_positions = column_positions(frame, roles["groups"], "groups=")
     wishes = Wishes(
-        rules,
-        bounds or {},
-        column_positions(frame, categorical, "categorical="),
-        next(iter(column_positions(frame, roles["groups"], "groups=")), None),
-        formulas,
-        scale_categories,
+        rules=rules,
+        bounds=bounds or {},
+        unordered=unordered,
+        groups=next(iter(group_positions), None),
+        formulas=formulas,
+        scale_categories=scale_categories,
     )
     _warn_of_sparse_text(layout, dataset.sample, [*wishes.unordered, *computed])
     layout = layout.limited(frame, bounds, rules._replace(fenced=True))

@@ -1,5 +1,10 @@
-"""Hiding observed cells from the imputer, and asking it for them."""
+"""Hiding observed cells from the imputer, and asking it for them.
 
+Each column's observed cells are split into folds. For each fold, an imputer is fitted without that
+fold's cells. It is then asked for one cell at a time, in a copy of the cell's row.
+"""
+
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,8 +28,12 @@ from mixmodels.tables.kinds import is_known
 from mixmodels.tables.table import Table
 
 N_DRAWS = 19  # their range holds another draw nine times in ten
-_MOST_FOLDS, _MOST_CELLS, _MOST_GAPS = 5, 500, 30  # the last two for each column
-_CHANCE_LINK = 1e-6
+_MOST_FOLDS = 5  # each takes one fit, and more of them hide less from each fit
+# More cells give steadier scores, and take longer.
+_MOST_CELLS = 500  # that are hidden in each column
+_MOST_GAPS = 30  # real ones, that are asked for in each column and fold to compare the chains
+_MOST_LINK_ROWS = 100_000  # in which columns that go missing together are sought
+_CHANCE_LINK = 1e-6  # the p-value below which two columns are taken to go missing together
 
 
 class Answers(NamedTuple):
@@ -37,23 +46,27 @@ class Answers(NamedTuple):
 
 
 def _without(frame: pd.DataFrame, positions: Sequence[int], hidden: Array) -> pd.DataFrame:
+    """Return a copy with gaps in the `hidden` cells (rows, positions)."""
     frame = frame.reset_index(drop=True)
-    for position, own in zip(positions, hidden.T, strict=True):
-        if own.any():
+    for position, is_hidden in zip(positions, hidden.T, strict=True):
+        if is_hidden.any():
             column = frame.iloc[:, position]
-            frame.isetitem(
-                position, (column.astype("boolean") if column.dtype == bool else column).mask(own)
-            )
+            if column.dtype == bool:  # which cannot hold a gap
+                column = column.astype("boolean")
+            frame.isetitem(position, column.mask(is_hidden))
     return frame
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """One cross-validation of the imputer on a table."""
+
     task: Task
     is_levels: Array  # the modelled columns that are judged by the share wrong
     rng: np.random.Generator
 
     def _values(self, frame: pd.DataFrame) -> Array:
+        """Read the modelled columns as numbers or codes, with NaN where a cell is not known."""
         layout = self.task.layout
         cells = read_cells(modelled(layout), layout.series(frame), len(frame))
         return np.where(is_known(cells), cells[..., 0], np.nan)
@@ -69,8 +82,8 @@ class Trial:
 
     @cached_property
     def _go_together(self) -> Array:
-        """(columns, columns): which are clearly more often missing where another is."""
-        gaps = self.gaps[:: -(-len(self.gaps) // 100_000)]
+        """Which columns are clearly more often missing where another is (columns, columns)."""
+        gaps = self.gaps[:: math.ceil(len(self.gaps) / _MOST_LINK_ROWS)]
         both = gaps.T @ gaps.astype(np.float32)
         return bdtrc(both - 1, gaps.sum(0)[:, None], gaps.mean(0)) < _CHANCE_LINK
 
@@ -91,8 +104,11 @@ class Trial:
 
     @cached_property
     def folds(self) -> Array:
-        """(rows, columns): the fold in which a cell is hidden, or -1. None hides over a fifth of a
-        column. What a group's rows share is hidden in all of them at once."""
+        """The fold in which each cell (rows, columns) is hidden, or -1 if it never is.
+
+        A fold hides about a fifth of a column at most. What a group's rows share is hidden in all
+        of them at once.
+        """
         folds = np.full(self.truth.shape, -1, np.int8)
         for j, is_observed in enumerate(~np.isnan(self.truth.T)):
             units = self._groups if self._is_shared[j] else np.arange(len(folds))
@@ -103,18 +119,24 @@ class Trial:
         return folds
 
     def _questions(self, fold: int) -> Iterator[tuple[Array, Array]]:
-        """By column: the rows to ask about, and their cells to hide. The rest of a row stays in
-        view, but for those that go missing with this one, which follow a real gap's row."""
+        """Yield, for each column, the rows to ask about and the cells to hide in them.
+
+        The rest of a row stays in view, except for columns that go missing with this one. Those
+        copy their gaps from a row where this column is really missing. A few such rows are asked
+        about too, with nothing hidden.
+        """
         for j, (folds, gaps) in enumerate(zip(self.folds.T, self.gaps.T, strict=True)):
-            rows, real = np.flatnonzero(folds == fold), np.flatnonzero(gaps)
+            rows = np.flatnonzero(folds == fold)
+            gap_rows = np.flatnonzero(gaps)
             hidden = np.zeros((len(rows), len(self.is_levels)), bool)
-            if len(real):
-                hidden |= self.gaps[self.rng.choice(real, len(rows))] & self._go_together[j]
-            hidden[:, j], real = True, self.rng.permutation(real)[:_MOST_GAPS]
-            yield np.append(rows, real), np.pad(hidden, ((0, len(real)), (0, 0)))
+            if len(gap_rows):
+                hidden |= self.gaps[self.rng.choice(gap_rows, len(rows))] & self._go_together[j]
+            hidden[:, j] = True
+            asked_gaps = self.rng.permutation(gap_rows)[:_MOST_GAPS]
+            yield np.append(rows, asked_gaps), np.pad(hidden, ((0, len(asked_gaps)), (0, 0)))
 
     def warn_of_table(self) -> None:
-        """As imputing it would. The folds' own warnings are about cells that we hid."""
+        """Give the warnings that imputing the table would, since the folds' own are silenced."""
         task = self.task
         find_structure(task.layout, task.frame, task.wishes, np.random.default_rng(0))
 
@@ -125,7 +147,7 @@ class Trial:
         return Imputer(fit_task(task, self.rng, m=N_DRAWS))
 
     def _plain_guesses(self, fold: int) -> list[float]:
-        """Each column's mean or commonest level, among the cells that the imputer saw."""
+        """Return each column's mean or commonest level, among the cells that the imputer saw."""
         seen = pd.DataFrame(np.where(self.folds == fold, np.nan, self.truth))
         return [
             column.mode().min() if is_levels else column.mean()
@@ -133,7 +155,7 @@ class Trial:
         ]
 
     def answers(self, fold: int) -> tuple[list[Answers], int]:
-        """By column, and the number of chains, which take turns at the draws."""
+        """Return each column's answers, and the number of chains, which take turns at the draws."""
         positions = [column.position for column in modelled(self.task.layout)]
         rows_by_column, hidden_by_column = zip(*self._questions(fold), strict=True)
         sizes = [len(rows) for rows in rows_by_column]

@@ -1,4 +1,9 @@
-"""Numbers such as -999 that stand for a missing cell. They stay, and inform nothing."""
+"""Finding numbers such as -999 that stand for a missing cell.
+
+A code is a repeated value at one end of a column, with an empty range between it and the other
+values. A usual code, such as -1, 99 or 888, needs a smaller empty range than any other number.
+Cells that hold a code stay as they are, and the model learns nothing from them.
+"""
 
 import re
 from dataclasses import replace
@@ -17,8 +22,18 @@ from mixmodels.tables.layout import Layout
 _USUAL = re.compile(r"-[1-9]|-?(9+[6-9]?|88+|77+|666+)(\.9+)?")
 _MOST_CODES = 4  # at one end of a column
 _NEIGHBOURS = 10  # the values or cells beside a code that show how the tail runs
-_FAR = 5.0  # ranges of the other values, which an unusual number must lie away from them
+
+# Stricter thresholds below mistake fewer true values for codes, and miss more codes.
 _FALSE_ALARM_RATE = 0.02
+_FEWEST_CELLS = 2  # that hold a usual code
+_FEWEST_DOUBTFUL_CELLS = 3  # that hold an unusual code, or a short one
+_FAR = 5.0  # an unusual code lies this many times the other values' range away from them
+_LEAST_STEPS = 1.5  # a usual code lies this many times the spacing of its neighbours away
+_SHORT = 10  # a number below this size, such as 9, is often a true value
+_SHORT_GAP_FACTOR = 2  # so it must lie this many times further away
+# A column's only negative value needs no empty range, if there are this many:
+_FEWEST_NEGATIVE_CELLS = 5  # cells that hold it
+_FEWEST_OTHER_VALUES = 5  # and other distinct values
 
 
 def _is_usual(code: float) -> bool:
@@ -29,34 +44,44 @@ def _is_usual(code: float) -> bool:
 def _stands_apart(
     codes: Array, counts: Array, rest: Array, rest_counts: Array, needed: float
 ) -> bool:
-    """Whether `codes`, which lie at one end of the column, are no part of its tail.
+    """Say whether `codes`, which lie at one end of the column, are no part of its tail.
 
-    The distinct values of the `rest` lead away from them. An empty range between the two counts
-    only if it has the `needed` evidence.
+    `rest` holds the other distinct values, the nearest first. The empty range between the two
+    counts only if it has the `needed` evidence.
     """
-    if not codes.all() or counts.max() < 2:
+    if (codes == 0).any() or counts.max() < _FEWEST_CELLS:
         return False
     gap = np.abs(codes - rest[0]).min()
     if not all(map(_is_usual, codes)):
-        return counts.min() > 2 and len(rest) > _NEIGHBOURS and gap > _FAR * np.ptp(rest)
+        is_repeated = counts.min() >= _FEWEST_DOUBTFUL_CELLS
+        return is_repeated and len(rest) > _NEIGHBOURS and gap > _FAR * np.ptp(rest)
 
-    # A true tail would have about this many cells in the gap, and none with a chance of exp(-that).
+    # A true tail would put about this many cells in the gap. If their count is Poisson, this is
+    # also minus the log of the chance that there are none, which is the evidence.
     steps = np.abs(np.diff(rest[:_NEIGHBOURS]))
     expected_cells = (gap / steps.min() - 1) * np.sqrt(counts.max() * rest_counts[0])
     is_gap_clear = expected_cells > needed
     if (codes < 0).all() and rest.min() >= 0:
-        # Nor would it stop short at one negative value, with so many cells on it.
-        is_abrupt = len(rest) > 4 and counts.max() >= 5 and len(codes) == 1
-        return is_abrupt or (is_gap_clear and gap > 1.5 * steps.min())
+        # A true tail would not stop at a single negative value that many cells hold.
+        is_abrupt = (
+            len(codes) == 1
+            and counts.max() >= _FEWEST_NEGATIVE_CELLS
+            and len(rest) >= _FEWEST_OTHER_VALUES
+        )
+        return is_abrupt or (is_gap_clear and gap > _LEAST_STEPS * steps.min())
 
-    # A long tail thins out, so it is judged by the stretch that its last few cells cover.
-    tail = abs(rest[rest_counts[:-1].cumsum().searchsorted(_NEIGHBOURS)] - rest[0])
-    is_short = np.abs(codes).max() < 10  # and so is often a true value
-    least_gap = max(tail, 1.5 * np.median(steps)) * (2 if is_short else 1)
-    return is_gap_clear and gap > least_gap and counts.max() >= (3 if is_short else 2)
+    # A long tail thins out, so the gap must also be wider than the range of its last few cells.
+    tail_width = abs(rest[rest_counts[:-1].cumsum().searchsorted(_NEIGHBOURS)] - rest[0])
+    least_gap = max(tail_width, _LEAST_STEPS * np.median(steps))
+    fewest_cells = _FEWEST_CELLS
+    if np.abs(codes).max() < _SHORT:
+        least_gap *= _SHORT_GAP_FACTOR
+        fewest_cells = _FEWEST_DOUBTFUL_CELLS
+    return is_gap_clear and gap > least_gap and counts.max() >= fewest_cells
 
 
 def _codes_of(numbers: Array, needed: float) -> list[float]:
+    """Find the codes at both ends of a column, in ascending order."""
     values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     codes: list[float] = []
     # The two ends take turns, since codes may stand apart from each other too.
@@ -73,14 +98,17 @@ def _codes_of(numbers: Array, needed: float) -> list[float]:
 
 
 def spelled(codes: tuple[float, ...]) -> str:
+    """Write codes for a message, without the noise in a float32's last digits."""
     return ", ".join(f"{code:.7g}" if abs(code) < 1e7 else f"{code:.15g}" for code in codes)
 
 
 def _checked(column: Column, sample: pd.DataFrame, needed: float) -> Column:
+    """Return the column as it is, or as a `Coded` one with a warning if it holds codes."""
     if type(column) is not Measured:
         return column
     numbers = as_numbers(sample.iloc[:, column.position])
-    if not (codes := tuple(_codes_of(numbers, needed))):
+    codes = tuple(_codes_of(numbers, needed))
+    if not codes:
         return column
     warn(
         f"Column {column.label!r} repeats {spelled(codes)}, apart from its other values, like a "
@@ -89,16 +117,13 @@ def _checked(column: Column, sample: pd.DataFrame, needed: float) -> Column:
         "for a file."
     )
     rest = numbers[~np.isnan(numbers) & ~np.isin(numbers, codes)]
-    scaled = Measured.of(
-        rest,
-        rest.min() > 0 and spans_magnitudes(rest),
-        position=column.position,
-        label=column.label,
-    )
+    in_logs = rest.min() > 0 and spans_magnitudes(rest)
+    scaled = Measured.of(rest, in_logs, position=column.position, label=column.label)
     return Coded(**vars(replace(scaled, at=column.at)), codes=codes)
 
 
 def with_codes(layout: Layout, sample: pd.DataFrame) -> Layout:
+    """Return the layout with each column that holds codes in `sample` marked as `Coded`."""
     needed = needed_evidence(len(layout.numeric), _FALSE_ALARM_RATE)
     columns = tuple(_checked(column, sample, needed) for column in layout.columns)
     return replace(layout, columns=columns)

@@ -32,7 +32,10 @@ from mixmodels.tables.detection import DATES
 from mixmodels.tables.kinds import Category, Coded, Column, Measured, Ordinal, is_known
 from mixmodels.tables.layout import Layout
 
-_MOST_TARGET_LEVELS, _SEARCHED_ROWS = 8, 5000
+# In the search for waves in dates, more levels and rows find weaker waves, and take longer.
+_MOST_TARGET_LEVELS = 8  # of each category
+_SEARCHED_ROWS = 5000
+_TARGET_QUANTILES = [0.01, 0.99]  # numbers are clipped here, so that no outlier decides a wave
 
 
 def _is_indicator(column: Column) -> bool:
@@ -40,28 +43,32 @@ def _is_indicator(column: Column) -> bool:
 
 
 def _targets(scales: Sequence[Scale], cells: Array) -> Array:
-    """What dates might explain: each number, and the commonest levels' indicators."""
-    values, found = pd.DataFrame(np.where(is_known(cells), cells[..., 0], np.nan)), []
+    """Collect what dates might explain: each number, and the commonest levels' indicators."""
+    values = pd.DataFrame(np.where(is_known(cells), cells[..., 0], np.nan))
+    targets = []
     for j, scale in enumerate(scales):
         if isinstance(scale, Levels) and not scale.is_ordered:
             common = np.argsort(-scale.counts, kind="stable")[:_MOST_TARGET_LEVELS]
-            found += [(values[j] == level).where(values[j].notna()) for level in common]
+            targets += [(values[j] == level).where(values[j].notna()) for level in common]
         else:
-            found.append(values[j].clip(*values[j].quantile([0.01, 0.99])))
-    return np.array(found, float).T
+            targets.append(values[j].clip(*values[j].quantile(_TARGET_QUANTILES)))
+    return np.array(targets, float).T
 
 
 def _calendars(
     layout: Layout, frame: pd.DataFrame, scales: Sequence[Scale], cells: Array
 ) -> list[Calendar]:
-    if not (dates := [column.position for column in layout.in_order if column.reason == DATES]):
+    """Find the columns of dates that explain some modelled column."""
+    dates = [column.position for column in layout.in_order if column.reason == DATES]
+    if not dates:
         return []
-    some, found = np.random.default_rng(0).permutation(len(frame))[:_SEARCHED_ROWS], []
-    targets = _targets(scales, cells[some])
+    rows = np.random.default_rng(0).permutation(len(frame))[:_SEARCHED_ROWS]
+    targets = _targets(scales, cells[rows])
+    calendars = []
     for position in dates:
-        if own := Calendar.of(frame.iloc[some, position], position, targets, len(dates)):
-            found.append(own)
-    return found
+        if calendar := Calendar.of(frame.iloc[rows, position], position, targets, len(dates)):
+            calendars.append(calendar)
+    return calendars
 
 
 def _level_scales(
@@ -71,6 +78,7 @@ def _level_scales(
     wishes: Wishes,
     groups: Groups | None,
 ) -> list[LevelScales]:
+    """Fit a scale for each level, in the columns that were found to need one."""
     index_at = {column.position: j for j, column in enumerate(columns)}
     level_scales = []
     for position, category_position in wishes.scale_categories.items():
@@ -86,51 +94,73 @@ def _level_scales(
 
 
 def _evidence(structure: Structure, batch: RowBatch) -> list[Evidence]:
-    """Functions are run on rows with any observed value in each gap, and judged where none is."""
-    known, positions = (
-        is_known(batch.cells),
-        [column.position for column in modelled(structure.layout)],
-    )
+    """Compare each function with its column.
+
+    A function may need complete rows, so each gap gets some observed value of its column. It is
+    judged only on the rows whose inputs had no gap.
+    """
+    known = is_known(batch.cells)
+    positions = [column.position for column in modelled(structure.layout)]
     stand_ins = np.nan_to_num(batch.cells[known.argmax(0), np.arange(len(positions)), 0])
     results = structure.results(np.where(known, batch.cells[..., 0], stand_ins)[:, None], batch)
-    derived = [each.position for each in structure.formulas if not each.is_rule]
-    found = [
-        Evidence.of(
-            each,
-            roots_of(each, positions, derived),
-            batch.frame,
-            batch.cells,
-            results[each][0][:, 0],
+    derived = [formula.position for formula in structure.formulas if not formula.is_rule]
+    informative = []
+    for formula in structure.formulas:
+        roots = roots_of(formula, positions, derived)
+        result, _ = results[formula]
+        evidence = Evidence.of(formula, roots, batch.frame, batch.cells, result[:, 0])
+        if evidence and len(roots):
+            informative.append(evidence)
+    return informative
+
+
+def _find_thin(columns: Sequence[Column], cells: Array, wishes: Wishes) -> dict[int, int]:
+    """Warn of each thin column that is not derived, and return their counts of observed cells."""
+    derived = [formula.position for formula in wishes.formulas if not formula.is_rule]
+    thin = {j: n for j, n in thin_columns(cells).items() if columns[j].position not in derived}
+    for j, count in thin.items():
+        warn(
+            f"Column {columns[j].label!r} has only {count} observed values, too few to learn much "
+            "from. Its imputations are very uncertain: draw many, or leave it out."
         )
-        for each in structure.formulas
-    ]
-    return [each for each in found if each and len(each.roots)]
+    return thin
+
+
+def _model_scales(structure: Structure, batch: RowBatch) -> list[Scale]:
+    """List the scales of the model's columns: the plain ones, then blocks, then waves."""
+    table_scales = list(structure.scales)
+    for by_level in structure.level_scales:
+        table_scales[by_level.column] = score_support()
+    scales = [table_scales[j] for j in structure.plain]
+    scales += [block.scale for block in structure.blocks]
+    waves = range(len(scales), batch.seen.shape[1])
+    return scales + [wave_scale(batch.seen[:, j]) for j in waves]
 
 
 def find_structure(
     layout: Layout, frame: pd.DataFrame, wishes: Wishes, rng: np.random.Generator
 ) -> tuple[Structure, RowBatch, list[Scale]]:
-    """Also returns the rows of `frame`, and the scales of the model's columns."""
-    columns, series, rows = modelled(layout), layout.series(frame), np.arange(len(frame))
-    cells, labels = read_cells(columns, series, len(frame)), [column.label for column in columns]
-    scales = [scale_of(each, series, cells[:, j], wishes) for j, each in enumerate(columns)]
+    """Return the structure of `frame`, its rows, and the scales of the model's columns."""
+    columns = modelled(layout)
+    labels = [column.label for column in columns]
+    series = layout.series(frame)
+    cells = read_cells(columns, series, len(frame))
+    scales = [scale_of(column, series, cells[:, j], wishes) for j, column in enumerate(columns)]
     scales = with_shared_limits(scales, wishes)
-    derived = [each.position for each in wishes.formulas if not each.is_rule]
-    thin = {j: n for j, n in thin_columns(cells).items() if columns[j].position not in derived}
-    for j, count in thin.items():
-        warn(
-            f"Column {labels[j]!r} has only {count} observed values, too few to learn much from. "
-            "Its imputations are very uncertain: draw many, or leave it out."
-        )
-    groups = None if wishes.groups is None else Groups.of(frame, wishes.groups, cells)
-    if groups:
-        cells[:, groups.shared] = groups.common[groups.numbers]
-    # A derived or skipped cell is set by its function, which an identity must not gainsay.
-    free = [
-        j
-        for j, own in enumerate(columns)
-        if all(own.position != each.position for each in wishes.formulas)
-    ]
+    thin = _find_thin(columns, cells, wishes)
+
+    groups = None
+    group_of_row = np.zeros(len(frame), int)
+    rows_in_group = 1.0
+    if wishes.groups is not None:
+        groups = Groups.of(frame, wishes.groups, cells)
+        group_of_row = groups.numbers
+        rows_in_group = len(frame) / (group_of_row.max() + 1)
+        cells[:, groups.shared] = groups.common[group_of_row]
+
+    # A derived or skipped cell is set by its function, so no block or sum may set it too.
+    computed = [formula.position for formula in wishes.formulas]
+    free = [j for j, column in enumerate(columns) if column.position not in computed]
     blocks = find_blocks([j for j in free if _is_indicator(columns[j])], labels, cells)
     level_scales = _level_scales(columns, scales, cells, wishes, groups)
     structure = Structure(
@@ -143,9 +173,6 @@ def find_structure(
         level_scales=level_scales,
         possible_shares=[j for j in free if may_be_share(scales[j], wishes)],
     )
-    seen_scales = list(scales)
-    for by_level in level_scales:
-        seen_scales[by_level.column] = score_support()
     terms = {
         j: scales[j]
         for j in free
@@ -156,67 +183,55 @@ def find_structure(
         sums=find_sums(terms, cells, rng),
         calendars=_calendars(layout, frame, scales, structure.scored(cells)),
     )
-    batch = structure.deduced(
-        RowBatch(frame, rows, cells, cells, groups.numbers if groups else 0 * rows)
-    )
+    batch = structure.deduced(RowBatch(frame, np.arange(len(frame)), cells, cells, group_of_row))
     watched = np.setdiff1d(np.intersect1d(free, structure.plain), list(thin)).astype(int)
-    warn_of_extrapolation(
-        columns, batch.cells, watched, len(frame) / (batch.groups.max() + 1) if groups else 1
-    )
+    warn_of_extrapolation(columns, batch.cells, watched, rows_in_group)
     if wishes.formulas:
         structure = replace(structure, evidence=_evidence(structure, batch))
-    seen = [*(seen_scales[j] for j in structure.plain), *(block.scale for block in blocks)]
-    return (
-        structure,
-        batch,
-        seen + [wave_scale(batch.seen[:, j]) for j in range(len(seen), batch.seen.shape[1])],
-    )
+    return structure, batch, _model_scales(structure, batch)
 
 
-def describe(structure: Structure, deciders: Sequence[tuple[int, int]]) -> dict[Hashable, str]:
-    """What each column was taken to be. `deciders` are pairs of the model's columns."""
-    columns, plain, everything = (
-        modelled(structure.layout),
-        structure.plain,
-        structure.layout.in_order,
-    )
-    labels, groups = [column.label for column in columns], structure.groups
+def _modelled_notes(
+    structure: Structure, deciders: Sequence[tuple[int, int]]
+) -> list[tuple[int, str]]:
+    """List phrases about the modelled columns, each with its column's position in the table."""
+    columns = modelled(structure.layout)
+    labels = [column.label for column in columns]
+    plain = structure.plain
     notes = [(j, describe_scale(scale)) for j, scale in enumerate(structure.scales)]
-    notes += [
-        (plain[j], f"decided by {labels[plain[by]]!r}")
-        for j, by in deciders
-        if max(j, by) < len(plain)
-    ]
-    notes += [
-        (j, f"with {spelled(own.codes)} as a code for missing")
-        for j, own in enumerate(columns)
-        if isinstance(own, Coded)
-    ]
-    notes += [
-        (by_level.column, f"with a scale for each level of {labels[by_level.category]!r}")
-        for by_level in structure.level_scales
-    ]
+    for decided, decider in deciders:
+        if max(decided, decider) < len(plain):
+            notes.append((plain[decided], f"decided by {labels[plain[decider]]!r}"))
+    for j, column in enumerate(columns):
+        if isinstance(column, Coded):
+            notes.append((j, f"with {spelled(column.codes)} as a code for missing"))
+    for by_level in structure.level_scales:
+        text = f"with a scale for each level of {labels[by_level.category]!r}"
+        notes.append((by_level.column, text))
     notes += [(j, f"thin, with {count} observed values") for j, count in structure.thin.items()]
-    notes += [
-        (j, f"in the sum {each.describe(labels)}") for each in structure.sums for j in each.columns
-    ]
+    for identity in structure.sums:
+        notes += [(j, f"in the sum {identity.describe(labels)}") for j in identity.columns]
     for block in structure.blocks:
         first, last = (labels[j] for j in block.columns[[0, -1]])
         text = f"an indicator of one category of {len(block.counts)} levels, {first!r} to {last!r}"
         notes += [(j, text) for j in block.columns]
-    notes += [(j, "constant within groups") for j in (groups.shared if groups else ())]
-    placed = [(columns[j].position, text) for j, text in notes]
-    placed += [(each.position, each.description) for each in structure.calendars]
-    placed += [(groups.position, f"{len(groups.common)} groups of rows")] if groups else []
-    for each in structure.formulas:
-        inputs = ", ".join(repr(everything[j].label) for j in each.inputs) or "no column"
-        placed.append(
-            (
-                each.position,
-                f"asked by a rule on {inputs}" if each.is_rule else f"derived from {inputs}",
-            )
-        )
-    found: dict[int, list[str]] = {}
-    for position, text in placed:
-        found.setdefault(position, []).append(text)
-    return {everything[at].label: ", ".join(found[at]) for at in sorted(found)}
+    if structure.groups:
+        notes += [(j, "constant within groups") for j in structure.groups.shared]
+    return [(columns[j].position, text) for j, text in notes]
+
+
+def describe(structure: Structure, deciders: Sequence[tuple[int, int]]) -> dict[Hashable, str]:
+    """Say what each column was taken to be. `deciders` are pairs of the model's columns."""
+    labels = [column.label for column in structure.layout.in_order]
+    notes = _modelled_notes(structure, deciders)
+    notes += [(calendar.position, calendar.description) for calendar in structure.calendars]
+    if structure.groups:
+        notes.append((structure.groups.position, f"{len(structure.groups.common)} groups of rows"))
+    for formula in structure.formulas:
+        inputs = ", ".join(repr(labels[j]) for j in formula.inputs) or "no column"
+        text = f"asked by a rule on {inputs}" if formula.is_rule else f"derived from {inputs}"
+        notes.append((formula.position, text))
+    by_position: dict[int, list[str]] = {}
+    for position, text in notes:
+        by_position.setdefault(position, []).append(text)
+    return {labels[at]: ", ".join(by_position[at]) for at in sorted(by_position)}

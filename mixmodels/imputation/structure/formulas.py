@@ -1,6 +1,11 @@
-"""Functions of a row: `derived=` computes a column, and `applies=` says where it is asked."""
+"""Functions of a row: `derived=` computes a column, and `applies=` says where it is asked.
+
+A function does not declare its inputs. They are found by running it on a few rows, called the
+*probe*, with one column left out at a time. The functions are then sorted by what they depend on.
+"""
 
 import graphlib
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +21,8 @@ from mixmodels.tables.options import column_positions
 from mixmodels.tables.table import Fills, Table
 
 Functions = Mapping[Hashable, Callable[[pd.DataFrame], Any]]
-_PROBED_ROWS = 300
+_PROBED_ROWS = 300  # more would reveal an input that rarely matters, and take longer
+_MOST_NAMED = 30  # columns in a message
 
 
 def empty_cells(frame: pd.DataFrame, position: int) -> Array:
@@ -37,7 +43,7 @@ class Formula:
         return self.option == "applies"
 
     def __call__(self, frame: pd.DataFrame) -> Array:
-        """A rule's booleans, or a derived column's floats or objects."""
+        """Return a rule's booleans, or a derived column's floats or objects."""
         assert self.function
         name = f"The function for {self.label!r} in {self.option}="
         try:
@@ -46,7 +52,7 @@ class Formula:
         except Exception as error:
             raise DataError(
                 f"{name} raised {error!r}. It gets a pandas DataFrame with the columns "
-                f"{list(frame.columns[:30])}."
+                f"{list(frame.columns[:_MOST_NAMED])}."
             ) from error
         if np.shape(result) != (len(frame),):
             raise DataError(
@@ -60,18 +66,18 @@ class Formula:
                 raise DataError(f"{name} must give True or False for each row.")
             return np.where(result.isna(), False, result.to_numpy(object)).astype(bool)
         if holds_numbers(result):
-            return np.where(np.isinf(numbers := as_numbers(result)), np.nan, numbers)
+            numbers = as_numbers(result)
+            return np.where(np.isinf(numbers), np.nan, numbers)
         return result.to_numpy()
 
     def read_from(self, probe: pd.DataFrame) -> "Formula":
-        """With its inputs: the columns without which it fails, or gives something else."""
-        whole = pd.Series(self(probe))
+        """Find its inputs, which are the columns without which it fails or gives something else."""
+        expected = pd.Series(self(probe))
 
         def needs(j: int) -> bool:
+            others = probe.iloc[:, np.arange(probe.shape[1]) != j]
             try:
-                return not pd.Series(self(probe.iloc[:, np.arange(probe.shape[1]) != j])).equals(
-                    whole
-                )
+                return not pd.Series(self(others)).equals(expected)
             except DataError:
                 return True
 
@@ -86,26 +92,29 @@ def _stated(frame: pd.DataFrame, option: str, functions: Functions | None) -> li
     ]
 
 
-def read_formulas(
-    frame: pd.DataFrame, derived: Functions | None, applies: Functions | None
-) -> list[Formula]:
-    """In an order in which each comes after those of its inputs."""
-    formulas = _stated(frame, "derived", derived) + _stated(frame, "applies", applies)
-    if not formulas:
-        return []
-    probe = frame.iloc[:: -(-len(frame) // _PROBED_ROWS)].reset_index(drop=True)
-    for j in range(probe.shape[1]):  # functions may count on rows without gaps
-        seen, gaps = np.flatnonzero(~empty_cells(frame, j)), empty_cells(probe, j)
-        if len(seen) and gaps.any():
-            own = pd.concat([probe.iloc[:, j], frame.iloc[seen[: len(gaps)], j]])
-            taken = np.where(
-                gaps,
-                len(gaps) + np.arange(len(gaps)) % (len(own) - len(gaps)),
-                np.arange(len(gaps)),
-            )
-            probe.isetitem(j, own.iloc[taken].set_axis(probe.index))
-    waiting, ready = formulas, []
-    while waiting:  # a column that is wholly derived has no values until its function has run
+def _make_probe(frame: pd.DataFrame) -> pd.DataFrame:
+    """Take evenly spaced rows and put observed values in their gaps, which functions may refuse."""
+    probe = frame.iloc[:: math.ceil(len(frame) / _PROBED_ROWS)].reset_index(drop=True)
+    rows = np.arange(len(probe))
+    for j in range(probe.shape[1]):
+        donors = np.flatnonzero(~empty_cells(frame, j))[: len(probe)]
+        gaps = empty_cells(probe, j)
+        if len(donors) and gaps.any():
+            pool = pd.concat([probe.iloc[:, j], frame.iloc[donors, j]])
+            taken = np.where(gaps, len(probe) + rows % len(donors), rows)
+            probe.isetitem(j, pool.iloc[taken].set_axis(probe.index))
+    return probe
+
+
+def _with_inputs(formulas: list[Formula], probe: pd.DataFrame) -> list[Formula]:
+    """Find each function's inputs, and write wholly derived columns into the `probe`.
+
+    Such a column has no values until its function has run. So a function that fails is tried again
+    after the others, and its error is raised only when a whole round has failed.
+    """
+    waiting = formulas
+    ready = []
+    while waiting:
         failed = []
         for formula in waiting:
             try:
@@ -117,50 +126,73 @@ def read_formulas(
                 if len(failed) == len(waiting):
                     raise
         waiting = failed
-    graph: dict[int, set[int]] = {}
-    for formula in ready:
-        graph.setdefault(formula.position, set()).update(formula.inputs)
+    return ready
+
+
+def _in_dependency_order(formulas: list[Formula], labels: pd.Index) -> list[Formula]:
+    """Sort the functions so that each follows those of its inputs, and give each its roots."""
+    inputs_of: dict[int, set[int]] = {}
+    for formula in formulas:
+        inputs_of.setdefault(formula.position, set()).update(formula.inputs)
     try:
-        order = list(graphlib.TopologicalSorter(graph).static_order())
+        order = list(graphlib.TopologicalSorter(inputs_of).static_order())
     except graphlib.CycleError as error:
-        circle = " -> ".join(repr(frame.columns[j]) for j in error.args[1])
+        circle = " -> ".join(repr(labels[j]) for j in error.args[1])
         raise DataError(
             f"The functions in derived= and applies= form a circle: {circle}. Leave one out."
         ) from None
-    roots: dict[int, set[int]] = {}
+    roots_of: dict[int, set[int]] = {}
     for j in order:
-        roots[j] = {j}.union(*(roots[each] for each in graph.get(j, ())))
-    ready.sort(key=lambda formula: (order.index(formula.position), formula.is_rule))
-    return [
-        replace(each, roots=tuple(sorted(set().union(*(roots[j] for j in each.inputs)))))
-        for each in ready
-    ]
+        roots_of[j] = {j}.union(*(roots_of[k] for k in inputs_of.get(j, ())))
+    rooted = []
+    for formula in formulas:
+        roots = {root for j in formula.inputs for root in roots_of[j]}
+        rooted.append(replace(formula, roots=tuple(sorted(roots))))
+    return sorted(rooted, key=lambda formula: (order.index(formula.position), formula.is_rule))
+
+
+def read_formulas(
+    frame: pd.DataFrame, derived: Functions | None, applies: Functions | None
+) -> list[Formula]:
+    """Read the user's functions, in the order in which they must run."""
+    formulas = _stated(frame, "derived", derived) + _stated(frame, "applies", applies)
+    if not formulas:
+        return []
+    return _in_dependency_order(_with_inputs(formulas, _make_probe(frame)), frame.columns)
 
 
 def apply_formulas(
     formulas: Sequence[Formula], frame: pd.DataFrame, fills: Fills
 ) -> tuple[Fills, list[Array]]:
-    """The `fills` with derived cells computed and those not asked taken out, and each function's
-    result on the filled rows."""
-    frame, fills, results = frame.reset_index(drop=True), dict(fills), []
+    """Compute the derived cells among the `fills`, and take out the cells that were not asked.
+
+    Also returns each function's result on the filled rows.
+    """
+    frame = frame.reset_index(drop=True)
+    fills = dict(fills)
     filled = Table.of(frame).fill(fills)
+    results = []
     for formula in formulas:
-        j, result = formula.position, formula(filled)
+        j = formula.position
+        result = formula(filled)
         results.append(result)
-        if not (gaps := empty_cells(frame, j)).any():
+        gaps = empty_cells(frame, j)
+        if not gaps.any():
             continue
         if formula.is_rule:
-            rows, values = fills.pop(j, (np.zeros(0, int),) * 2)
-            kept = result[rows] | ~gaps[rows]
-            rows, values = rows[kept], values[kept]
+            rows, values = fills.pop(j, (np.zeros(0, int), np.zeros(0, int)))
+            is_kept = result[rows] | ~gaps[rows]
+            rows = rows[is_kept]
+            values = values[is_kept]
         else:
             fills.pop(j, None)
             rows = np.flatnonzero(gaps & (gaps.all() | pd.notna(result)))
             values = result[rows]
         column = frame.iloc[:, j]
         if len(rows):
+            fills[j] = (rows, values)
             try:
-                fills[j], column = (rows, values), fill_series(column, rows, values)
+                column = fill_series(column, rows, values)
             except (TypeError, ValueError):
                 raise DataError(
                     f"The function for {formula.label!r} gives values such as {values[0]!r}, which "

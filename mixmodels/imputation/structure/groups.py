@@ -15,36 +15,43 @@ from mixmodels.tables.kinds import is_known
 from mixmodels.tables.layout import Layout
 
 _FALSE_ALARM_RATE = 0.01  # of taking a column as constant within groups, where it is so by chance
+# Suggesting groups=. Looser thresholds would also warn of identifiers with a few duplicates.
+_FEWEST_CELLS = 10
+_MOST_DISTINCT_SHARE = 0.8
 
 
 def number_groups(column: pd.Series) -> Array:
-    """Each row's group. A row with none is a group of its own."""
+    """Number each row's group. A row with no label is a group by itself."""
     codes = factorize(column)[0].astype(np.int64)
     codes[codes < 0] = codes.max(initial=-1) + 1 + np.arange((codes < 0).sum())
     return codes
 
 
 def common_limits(cells: Array, groups: Array) -> Array:
-    """(groups, columns, 2): the limits that a group's cells set, which cross if those differ."""
-    order, firsts = groups.argsort(kind="stable"), np.append(0, np.bincount(groups).cumsum()[:-1])
-    ends = (
-        each.reduceat(cells[order, :, side], firsts)
-        for side, each in enumerate((np.maximum, np.minimum))
-    )
-    return np.stack(list(ends), axis=2)
+    """Intersect the limits of each group's cells, to give (groups, columns, 2).
+
+    Where a group's cells disagree, the lower limit ends up above the upper one.
+    """
+    order = groups.argsort(kind="stable")
+    firsts = np.append(0, np.bincount(groups).cumsum()[:-1])
+    lower = np.maximum.reduceat(cells[order, :, 0], firsts)
+    upper = np.minimum.reduceat(cells[order, :, 1], firsts)
+    return np.stack([lower, upper], axis=2)
 
 
 def constant_within(cells: Array, groups: Array) -> Array:
-    """Which columns are so, and by more than chance."""
+    """Mark the columns that are constant within every group, and not merely by chance."""
     common = common_limits(cells, groups)
-    found = np.all(common[..., 0] <= common[..., 1], axis=0)
+    is_constant = np.all(common[..., 0] <= common[..., 1], axis=0)
     needed = needed_evidence(cells.shape[1], _FALSE_ALARM_RATE)
-    for j in np.flatnonzero(found):
+    for j in np.flatnonzero(is_constant):
         known = is_known(cells[:, j])
-        which, counts = np.unique(cells[known, j, 0], return_inverse=True, return_counts=True)[1:]
-        repeats = pd.Series(groups[known]).duplicated().to_numpy()
-        found[j] = -np.log(counts[which[repeats]] / max(known.sum(), 1)).sum() > needed
-    return found
+        _, codes, counts = np.unique(cells[known, j, 0], return_inverse=True, return_counts=True)
+        # By chance, a later cell of a group matches the first as often as that value occurs.
+        is_later = pd.Series(groups[known]).duplicated().to_numpy()
+        chances = counts[codes[is_later]] / max(known.sum(), 1)
+        is_constant[j] = -np.log(chances).sum() > needed
+    return is_constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,7 @@ class Groups:
     labels: pd.Index  # of the first groups. The others are rows with no label.
     numbers: Array  # of each of the table's rows
     shared: Array  # the columns that are constant within groups
-    common: Array  # (groups, shared, 2)
+    common: Array  # (groups, shared, 2), the limits on each group's values of those columns
 
     @classmethod
     def of(cls, frame: pd.DataFrame, position: int, cells: Array) -> Self:
@@ -68,7 +75,7 @@ class Groups:
     def in_new_rows(
         self, frame: pd.DataFrame, cells: Array, names: list[Any]
     ) -> tuple[Self, Array]:
-        """The groups of other rows, whose modelled columns have these `names`.
+        """Find the groups of other rows, whose modelled columns have these `names`.
 
         Also returns each one's number among these groups, or -1 if it is new.
         """
@@ -76,7 +83,9 @@ class Groups:
         labels = pd.Index(factorize(column)[1])
         numbers = number_groups(column)
         common = common_limits(cells[:, self.shared], numbers)
-        for group, at in np.argwhere(common[..., 0] > common[..., 1])[:1]:
+        conflicts = np.argwhere(common[..., 0] > common[..., 1])
+        if len(conflicts):
+            group, at = conflicts[0]
             raise DataError(
                 f"Column {names[self.shared[at]]!r} was constant within each group of the fitted "
                 f"table, but varies within group {labels.tolist()[group]!r} of the new rows. Mend "
@@ -96,17 +105,21 @@ class Groups:
         return firsts[~is_known(self.common[present]).all(1)]
 
     def decided(self, rows: Array, values: Array) -> Self:
+        """Give each group of these `rows` the shared values in `values` (rows, columns)."""
         common = self.common.copy()
         common[self.numbers[rows]] = values[:, self.shared, None]
         return replace(self, common=common)
 
 
 def suggest_groups(layout: Layout, sample: pd.DataFrame) -> None:
+    """Warn of each column that looks like an identifier and repeats its values."""
     for column in layout.in_order:
         is_unit = column in layout.numeric and names_unit(column.label)
         if is_unit or is_identifier_reason(column.reason):
             cells = sample.iloc[:, column.position].dropna()
-            if len(cells) >= 10 and 1 < cells.nunique() <= 0.8 * len(cells):
+            if len(cells) >= _FEWEST_CELLS and 1 < cells.nunique() <= _MOST_DISTINCT_SHARE * len(
+                cells
+            ):
                 warn(
                     f"Column {column.label!r} looks like an identifier, and its values repeat. If "
                     f"its rows belong together, groups={column.label!r} would use that."

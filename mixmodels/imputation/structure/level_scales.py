@@ -30,21 +30,27 @@ from mixmodels.tables.kinds.measured import spans_magnitudes
 from mixmodels.tables.kinds.support import Support, without_outliers
 from mixmodels.tables.kinds.transformations import Transformation
 
-# When a number must tell its level, scores get heavy tails, lest one outlier rule its level out.
+# A missing level is inferred from the density of the row's number at each level, with Student's t
+# for its score. Fewer degrees of freedom forgive outliers more, and tell levels apart less sharply.
 _DEGREES_OF_FREEDOM = 4
-_DECISIVE = 200.0  # a log density
+# These stand in for infinite log densities: that of the only value of a constant level, and that of
+# a number which a level cannot have. They outweigh any ordinary density. They are finite so that
+# a row whose number suits no level still gets one, by the model's probabilities.
+_LOG_DENSITY_OF_POINT_MASS = 200.0
+_LOG_DENSITY_OF_IMPOSSIBLE = -200.0
+_N_QUANTILES = 1000  # that stand for the standard normal. More reach further into its tails.
 
 
 @cache
 def score_support() -> Support:
-    """The support of a column of scores: evenly spaced quantiles of the standard normal."""
-    quantiles = ndtri((np.arange(1000) + 0.5) / 1000)
+    """Return the support of scores, which is evenly spaced quantiles of the standard normal."""
+    quantiles = ndtri((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
     column = Measured(position=-1, label=None)
     return find_support(column, quantiles, quantiles, Rules(), NO_GUESSED_LIMITS)
 
 
 def _level_support(pooled: Measured, cells: Array, wishes: Wishes) -> Support:
-    """The support of one level's `cells` (n, 2), of which at least one is known."""
+    """Find the support of one level's `cells` (n, 2), of which at least one is known."""
     known = cells[is_known(cells), 0]
     if np.ptp(known) == 0:
         value = known[0]
@@ -74,14 +80,14 @@ def _is_constant(transformation: Transformation) -> bool:
 
 
 def _log_density(transformation: Transformation, numbers: Array) -> Array:
-    """The density of one level's numbers: that of their scores, times the slope of the
-    `transformation`."""
+    """Compute the log density of numbers at one level, by a change of variable to their scores."""
     if _is_constant(transformation):
-        return np.where(numbers == transformation.support.values[0], _DECISIVE, -_DECISIVE)
+        is_equal = numbers == transformation.support.values[0]
+        return np.where(is_equal, _LOG_DENSITY_OF_POINT_MASS, _LOG_DENSITY_OF_IMPOSSIBLE)
     is_inside = (numbers >= transformation.numbers[0]) & (numbers < transformation.numbers[-1])
     scores = transformation.latents_of(numbers[is_inside])
     log_slopes = transformation.log_slopes(scores)
-    log_density = np.full(len(numbers), -_DECISIVE)
+    log_density = np.full(len(numbers), _LOG_DENSITY_OF_IMPOSSIBLE)
     log_density[is_inside] = stats.t.logpdf(scores, _DEGREES_OF_FREEDOM) + log_slopes
     return log_density
 
@@ -93,9 +99,8 @@ class LevelScales:
     column: int
     category: int
     levels: Array  # (levels,) what the category's cells hold, in order: codes, or a few numbers
-    transformations: Sequence[
-        Transformation
-    ]  # a level with no observed value has one for the whole column
+    # One for each level. A level with no observed value gets that of the whole column.
+    transformations: Sequence[Transformation]
     n_observed: Array  # (levels,)
 
     @classmethod
@@ -119,19 +124,16 @@ class LevelScales:
                 continue
             support = _level_support(pooled.column, level_cells, wishes)
             # Normal scores give a point mass its true share. A smooth curve keeps relations exact.
-            transformations.append(
-                fit_transformation(
-                    support, Style.SCORES if support.is_heavy.any() else Style.SMOOTH
-                )
-            )
+            style = Style.SCORES if support.is_heavy.any() else Style.SMOOTH
+            transformations.append(fit_transformation(support, style))
         return cls(column, category, levels, transformations, np.array(n_observed))
 
     def _level_of(self, category_values: Array) -> Array:
-        """The index of the nearest level. New rows may hold a number that is none of them."""
+        """Find the index of the nearest level, since new rows may hold a number that is none."""
         return ((self.levels[:-1] + self.levels[1:]) / 2).searchsorted(category_values)
 
     def encode(self, cells: Array) -> Array:
-        """Limits (n, 2) on the scores. A score is missing if its row's level is."""
+        """Turn the cells into limits (n, 2) on scores, which are missing where the level is."""
         scores = np.tile([-np.inf, np.inf], (len(cells), 1))
         level_of_row = self._level_of(cells[:, self.category, 0])
         level_of_row[~is_known(cells[:, self.category])] = -1
@@ -145,7 +147,7 @@ class LevelScales:
         return scores
 
     def decode(self, values: Array, cells: Array) -> Array:
-        """The column's numbers (n, draws), from `values` (n, draws, columns) that hold scores."""
+        """Turn the scores among `values` (n, draws, columns) into numbers (n, draws)."""
         level_of_draw = self._level_of(values[..., self.category])
         numbers = np.empty(level_of_draw.shape)
         for level in np.unique(level_of_draw):
@@ -155,7 +157,7 @@ class LevelScales:
         return numbers.clip(cells[:, self.column, :1], cells[:, self.column, 1:])
 
     def guess(self, scores: Array, cells: Array) -> Array:
-        """Best guesses (n,) from draws of the `scores` (n, draws), for rows with a known level."""
+        """Make best guesses (n,) from draws of the `scores` (n, draws), in rows of known level."""
         level_of_row = self._level_of(cells[:, self.category, 0])
         guesses = np.empty(len(cells))
         for level in np.unique(level_of_row):
@@ -166,7 +168,7 @@ class LevelScales:
         return guesses.clip(*cells[:, self.column].T)
 
     def log_densities(self, cells: Array) -> Array:
-        """(n, levels): how well each level suits a row's number, or zeros if it has none."""
+        """Say how well each level suits each row's number (n, levels), with zeros for a gap."""
         rows = is_known(cells[:, self.column])
         log_densities = np.zeros((len(cells), len(self.levels)))
         for level, transformation in enumerate(self.transformations):
@@ -175,11 +177,11 @@ class LevelScales:
 
     @property
     def thin_levels(self) -> Array:
-        """Those with too few observed values to fix a centre and a scale."""
+        """The levels with too few observed values to fix a centre and a scale."""
         return np.flatnonzero(self.n_observed < ENOUGH_VALUES)
 
     def warn_of_thin_levels(self, cells: Array, category: Hashable, names: list[object]) -> None:
-        """For those that have gaps to fill. `names` are all levels', as the user knows them."""
+        """Warn of the thin levels that have gaps. `names` are the user's, for all the levels."""
         in_gaps = cells[~is_known(cells[:, self.column]), self.category, 0]
         thin = [level for level in self.thin_levels if self.levels[level] in in_gaps]
         if not thin:

@@ -24,22 +24,25 @@ from mixmodels.tables.layout import Layout
 _SEARCHED_ROWS = 20_000
 _MOST_NUMERIC_LEVELS = 25  # a column of numbers with more values than this is no category
 _MOST_TRIED = 3  # categories for each column, after a rough ranking
+_LEAST_COVERED = 0.5  # of a column's cells, that must be in levels with enough values to judge
+_BAND_GAP = 0.5  # bands adjoin if the range between them is within this share of their width
 _SPREAD = (0.1, 0.9)  # the quantiles of a level's distinct values between which its spread lies
 
 # Up to this narrowness the mixture copes alone, and one scale for all levels keeps the column's
 # relations to other columns simple.
 _NARROW = 10.0
+_ROUGHLY_NARROW = _NARROW / 2  # outliers blunt the rough measure, so it need only come half way
 _GAP_WEIGHT = 2.0  # an empty range counts double, since any fill inside it is plainly wrong
 _FEW_CLUSTERS = 4  # so few levels that merely lie apart are clusters, which a mixture is made for
 _NARROW_IN_LOGS = 2.0  # skewed amounts differ widely in spread even where their logs are alike
 _NARROW_SHARE = 0.2  # of the cells, that narrow levels must hold
 _CLOSE_RELATION = 0.85  # a rank correlation with another column, which is worth keeping whole
-_VERY_NARROW = 300.0  # here one scale gives absurd fills, so those last two do not count
+_VERY_NARROW = 300.0  # here one scale gives absurd fills, whatever the share or the relations
 _FALSE_ALARM_RATE = 1e-3
 
 
 class LevelSummary(NamedTuple):
-    """For each level that has enough values."""
+    """Where a column's numbers lie, at each level that has enough of them."""
 
     code: Array
     n_cells: Array
@@ -68,7 +71,7 @@ class LevelSummary(NamedTuple):
 
 
 def _narrowness(low: Array, high: Array, spares_clusters: bool) -> Array:
-    """For each level, the widest spread or empty range among all levels, over its own spread.
+    """Divide the widest spread or empty range among all levels by each level's spread.
 
     If it `spares_clusters`, the empty ranges between a few levels count only when they are vast.
     """
@@ -85,17 +88,17 @@ def _narrowness(low: Array, high: Array, spares_clusters: bool) -> Array:
 
 
 def _are_bands(levels: LevelSummary) -> bool:
-    """Whether the levels cut one range into adjoining pieces, as bands of age do."""
+    """Say whether the levels cut one range into adjoining pieces, as bands of age do."""
     order = np.argsort(levels.least)
     gaps = levels.least[order][1:] - levels.most[order][:-1]
     widths = (levels.most - levels.least)[order]
     widths[widths == 0] = np.inf  # a band of one value, such as "none", adjoins any other
     narrower = np.minimum(widths[1:], widths[:-1])
-    return bool((gaps >= 0).all() and (gaps <= narrower / 2).all())
+    return bool((gaps >= 0).all() and (gaps <= _BAND_GAP * narrower).all())
 
 
 def _evidence(numbers: Array, codes: Array, levels: LevelSummary, at: int) -> float:
-    """Minus the log of the chance that so many of one level's cells fall within its spread."""
+    """Return minus the log of the chance that so many of a level's cells fall in its spread."""
     is_inside = (numbers >= levels.low[at]) & (numbers <= levels.high[at])
     n_inside = np.count_nonzero(is_inside & (codes == levels.code[at]))
     # The two cells that set the ends are inside by construction.
@@ -105,12 +108,13 @@ def _evidence(numbers: Array, codes: Array, levels: LevelSummary, at: int) -> fl
 
 
 def _narrow_levels(numbers: Array, codes: Array, n_candidates: int) -> tuple[Array, Array]:
-    """Each level's narrowness and its share of the cells. It is 1 where it could be chance."""
+    """Return each level's narrowness, which is 1 if it could be chance, and its share of cells."""
     is_observed = ~np.isnan(numbers) & (codes >= 0)
     numbers = numbers[is_observed]
     codes = codes[is_observed]
     levels = LevelSummary.of(numbers, codes)
-    if len(levels.code) < 2 or levels.n_cells.sum() < len(numbers) / 2 or _are_bands(levels):
+    is_covered = levels.n_cells.sum() >= _LEAST_COVERED * len(numbers)
+    if len(levels.code) < 2 or not is_covered or _are_bands(levels):
         return np.ones(1), np.ones(1)
     narrowness = _narrowness(levels.low, levels.high, spares_clusters=True)
     is_narrow = narrowness >= _NARROW
@@ -125,6 +129,8 @@ def _narrow_levels(numbers: Array, codes: Array, n_candidates: int) -> tuple[Arr
 
 
 class Finding(NamedTuple):
+    """A category that has narrow levels in some column."""
+
     strength: float  # the cells' mean log narrowness, by which categories are compared
     category: int
     is_very_narrow: bool
@@ -133,7 +139,7 @@ class Finding(NamedTuple):
 def _best_category(
     numbers: Array, categories: dict[int, Array], n_candidates: int
 ) -> Finding | None:
-    """Among `categories`, from their positions to their codes."""
+    """Choose the category that best sets the column's scale. `categories` has codes by position."""
     findings = []
     for position, codes in categories.items():
         narrowness, shares = _narrow_levels(numbers, codes, n_candidates)
@@ -144,7 +150,15 @@ def _best_category(
 
 
 def _without_close_relations(findings: dict[int, Finding], numeric: pd.DataFrame) -> dict[int, int]:
-    """A column keeps one scale if it closely follows another that does, as prices follow years."""
+    """Drop the findings that would hide a close relation between two columns of numbers.
+
+    Suppose that price follows year closely, and that its spread also differs by product. The model
+    can use the relation to year only while price has one scale, because scores within each product
+    remove the differences between products. So a finding is dropped if its column has a high rank
+    correlation with a column that keeps one scale, unless some level is very narrow.
+
+    Returns the category of each column that remains, both by position.
+    """
     others = numeric.drop(columns=list(findings)).rank()
     kept = {}
     for position, finding in findings.items():
@@ -165,7 +179,7 @@ class _RoughScreen:
         self.squares = self.units**2
 
     def narrowness(self, codes: Array) -> Array:
-        """(columns,): that of the narrowest level of this category."""
+        """Estimate, for each column, the narrowness of this category's narrowest level."""
         rows = np.flatnonzero(codes >= 0)
         shape = (codes.max() + 1, len(codes))
         members = sparse.csr_array((np.ones(len(rows)), (codes[rows], rows)), shape)
@@ -183,7 +197,7 @@ class _RoughScreen:
 def find_scale_categories(
     columns: list[Column], layout: Layout, sample: pd.DataFrame
 ) -> dict[int, int]:
-    """From each column that needs a scale for each level, to its category. Both are by position."""
+    """Map each column that needs a scale for each level to its category, both by position."""
     sample = sample.iloc[np.random.default_rng(0).permutation(len(sample))[:_SEARCHED_ROWS]]
     series = layout.series(sample)
     categories = {}
@@ -204,8 +218,7 @@ def find_scale_categories(
     )
     n_candidates = len(numeric) * sum(codes.max() + 1 for codes in categories.values())
     findings = {}
-    # Outliers blunt the rough measure, so it only has to come half way.
-    is_suspect = rough >= _NARROW / 2
+    is_suspect = rough >= _ROUGHLY_NARROW
     for position in rough.columns[is_suspect.any()]:
         suspects = rough.loc[is_suspect[position], position].nlargest(_MOST_TRIED).index
         tried = {category: categories[category] for category in suspects}
@@ -215,7 +228,7 @@ def find_scale_categories(
 
 
 def with_wide_scales(layout: Layout, positions: list[int], frame: pd.DataFrame) -> Layout:
-    """With these columns scaled by their whole range, so that no level passes for outliers."""
+    """Scale these columns by their whole range, so that no level is mistaken for outliers."""
     series = layout.series(frame)
     columns = list(layout.columns)
     for at, column in enumerate(columns):

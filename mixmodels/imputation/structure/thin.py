@@ -9,11 +9,12 @@ from mixmodels.imputation.scales import Scale
 from mixmodels.tables.kinds import is_known
 from mixmodels.tables.kinds.support import Support
 
-ENOUGH_VALUES = 10
+ENOUGH_VALUES = 10  # to fix a centre and a spread. A higher number widens more columns' draws.
+_FURTHEST = 50  # standardised draws are clipped here, so that widening them does not overflow
 
 
 def thin_columns(cells: Array) -> dict[int, int]:
-    """The count of observed cells, for each column that has too few and more gaps than that."""
+    """Count the observed cells of each column that has too few, and has more gaps than that."""
     counts = np.isfinite(cells).any(2).sum(0).tolist()
     return {
         j: n
@@ -23,12 +24,15 @@ def thin_columns(cells: Array) -> dict[int, int]:
 
 
 class Widening(NamedTuple):
-    """A chain takes its latent's scale from the values, and so trusts them too far. Each table's
-    draws get a spread and a centre from their posterior under Jeffreys's prior."""
+    """A random change in the spread and the centre of a thin column's draws.
+
+    A chain takes a column's scale from its few values, as if that scale were certain. So each drawn
+    table gets a spread and a centre from their posterior under Jeffreys's prior.
+    """
 
     column: int
     support: Support
-    stretch: float
+    stretch: float  # the factor on the spread
     move: float  # in standard deviations
     where: tuple[int, float] | None = None  # a category and its level, if only those rows are thin
 
@@ -40,7 +44,7 @@ class Widening(NamedTuple):
         rng: np.random.Generator,
         where: tuple[int, float] | None = None,
     ) -> Self | None:
-        """None for a column that has no spread to widen."""
+        """Draw one, or return None for a column that has no spread to widen."""
         if not isinstance(scale, Support) or scale.is_binary or len(scale.values) < 2:
             return None
         n_values = scale.counts.sum()
@@ -48,11 +52,14 @@ class Widening(NamedTuple):
         return cls(column, scale, stretch, rng.normal() / np.sqrt(n_values), where)
 
     def apply(self, values: Array, cells: Array) -> None:
-        column, gaps = self.support.column, ~is_known(cells[:, self.column])
+        """Widen the fills among `values` (n, columns), in place."""
+        column = self.support.column
+        gaps = ~is_known(cells[:, self.column])
         if self.where:
             category, level = self.where
             gaps &= values[:, category] == level
-        seen = column.standardise(self.support.values.repeat(self.support.counts))
-        away = column.standardise(values[gaps, self.column]).clip(-50, 50) - seen.mean()
-        wider = column.restore(seen.mean() + self.stretch * (away + self.move * seen.std(ddof=1)))
+        observed = column.standardise(self.support.values.repeat(self.support.counts))
+        fills = column.standardise(values[gaps, self.column]).clip(-_FURTHEST, _FURTHEST)
+        deviations = fills - observed.mean() + self.move * observed.std(ddof=1)
+        wider = column.restore(observed.mean() + self.stretch * deviations)
         values[gaps, self.column] = self.support.snap(wider).clip(*cells[gaps, self.column].T)
