@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import cache
 
+import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose, assert_array_equal
@@ -222,3 +224,205 @@ def test_sensitivity_marks_where_the_interval_first_includes_zero(estimates, mar
     ax = mm.plots.sensitivity(pooled)
     assert [line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == "--"] == marked
     assert ax.get_ylabel() == "x"
+
+
+GAPS = DATA.isna()
+
+
+@cache
+def drawn():
+    return mm.impute_multiple(DATA, m=4, progressbar=False, random_seed=0)
+
+
+def stacked(incomplete, completed):
+    """Imputations whose values the test chooses."""
+    parts = [table.assign(**{".imp": n}) for n, table in enumerate([incomplete, *completed])]
+    return mm.Imputations.from_long(pd.concat(parts))
+
+
+def curve_means(ax):
+    return [np.average(line.get_xdata(), weights=line.get_ydata()) for line in ax.lines]
+
+
+def bar_heights(ax):
+    return [[bar.get_height() for bar in bars] for bars in ax.containers]
+
+
+def test_imputed_has_a_curve_for_the_observed_cells_and_for_each_table():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"full": 1.5, "x": np.append(rng.normal(size=200), [np.nan] * 50)})
+    completed = [table.fillna({"x": pd.Series(rng.normal(mean, 1, 250))}) for mean in (3, 6)]
+    (ax,) = plots.imputed(stacked(table, completed)).axes
+    expected = [table["x"].mean(), *(frame["x"][200:].mean() for frame in completed)]
+    assert_allclose(curve_means(ax), expected, atol=0.05)  # a step of the grid
+    assert [to_hex(line.get_color()).upper() for line in ax.lines] == [OBSERVED, IMPUTED, IMPUTED]
+    for line in ax.lines:
+        assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=0.01)
+    assert ax.get_title() == "x: 50 imputed"
+
+
+@pytest.mark.parametrize("levels", [["a", "b"], [False, True], [0.0, 1.0], [2.0, 10.0]], ids=str)
+def test_imputed_shows_the_shares_of_levels(levels):
+    low, high = levels
+    table = pd.DataFrame({"x": [high, low, low, low, None, None]})
+    completed = [pd.DataFrame({"x": [high, low, low, low, high, last]}) for last in levels]
+    (ax,) = plots.imputed(stacked(table, completed)).axes
+    assert_allclose(bar_heights(ax), [[0.75, 0.25], [0.25, 0.75]])
+    assert_allclose(ax.collections[0].get_offsets()[:, 1], [0.5, 0.5, 0, 1])
+
+
+def test_imputed_keeps_the_declared_order_of_levels():
+    order = ["long", "$short^$"]
+    estimate = mm.fit_em(mm.specify(DATA, n_components=1, categorical=KIND))
+    tables = mm.impute_multiple(DATA, m=2, ordinal={KIND: order}, random_seed=0)
+    (ax,) = plots.imputed(tables, columns=KIND).axes
+    assert texts(ax.get_xticklabels()) == ["long", r"\$short^\$"]
+    assert_allclose(bar_heights(ax)[0], DATA[KIND].value_counts(normalize=True)[order])
+    assert len(plots.imputed(estimate).axes) == 3
+
+
+def test_imputed_copes_with_many_columns_many_levels_and_an_outlier():
+    complete = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 14))).add_prefix("x")
+    complete["town"] = [f"town {row % 40}" for row in range(200)]
+    complete.loc[199, "x13"] = 1e9
+    tables = stacked(complete.mask(np.arange(200)[:, None] <= np.arange(15)), [complete] * 2)
+    figure = plots.imputed(tables)
+    assert figure.get_suptitle() == "The 12 of 15 columns with the most gaps"
+    assert figure.axes[0].get_title() == "x3: 4 imputed"
+    *_, outlying, towns = figure.axes
+    assert outlying.get_xlim()[1] < 10
+    assert texts(outlying.texts) == ["off the axis: 1"]
+    assert texts(towns.get_xticklabels())[14:] == ["26 others"]
+    assert_allclose(np.sum(bar_heights(towns), axis=1), 1)
+    assert len(plots.imputed(tables, columns=["x0", "x1"]).axes) == 2
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_imputed_counts_censored_cells_as_imputed(as_text):
+    waiting = mm.datasets.load("faithful")[[Y]].astype(float)
+    is_censored = waiting[Y] <= 55
+    if as_text:
+        table, censored = waiting.astype(str).mask(is_censored, "<55"), [Y]
+    else:
+        table, censored = waiting.clip(lower=55), {Y: (55, None)}
+    (ax,) = plots.imputed(mm.impute_multiple(table, m=2, censored=censored, random_seed=0)).axes
+    count = is_censored.sum()
+    assert ax.get_title() == f"waiting: {count} imputed\n({count} censored or coded)"
+    observed, *imputed = curve_means(ax)
+    assert observed == pytest.approx(waiting[Y][~is_censored].mean(), abs=0.5)
+    assert max(imputed) < 55
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pd.DataFrame.to_numpy])
+def test_plots_of_tables_take_polars_and_arrays(convert):
+    tables = drawn().imputer.impute_multiple(convert(DATA), m=2, random_seed=0)
+    numbers, _, levels = plots.imputed(tables).axes
+    assert curve_means(numbers)[0] == pytest.approx(DATA[X].mean(), abs=0.03)
+    assert_allclose(bar_heights(levels)[0], DATA[KIND].value_counts(normalize=True).sort_index())
+    assert len(plots.pairs(tables).axes) == 3
+
+
+@pytest.mark.parametrize("plot", [plots.imputed, plots.pairs, plots.forest, plots.missing_pattern])
+def test_plots_of_tables_need_the_incomplete_table_in_memory(plot):
+    with pytest.raises(mm.DataError, match="as table 0"):
+        plot(mm.Imputations.from_long(drawn().to_long(include_original=False)))
+    with pytest.raises(mm.DataError, match="Dask"):
+        plot(drawn().imputer.impute_multiple(dd.from_pandas(DATA, npartitions=2), m=2))
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda tables: plots.imputed(stacked(tables[0], [tables[0]])), "No cell"),
+        (lambda tables: plots.imputed(tables[:0]), "no completed tables"),
+        (lambda tables: plots.imputed(tables, columns="z"), "not a column"),
+        (lambda tables: plots.imputed(tables, columns=[]), "have imputed cells"),
+        (lambda tables: plots.trace(tables, var_names="mu"), "whose gaps the chains drew"),
+        (lambda tables: plots.trace(mm.fit_imputer(tables[0], random_seed=0)), "no gaps"),
+        (lambda tables: plots.cell(tables, 101, Y), "is observed in row 101"),
+        (lambda tables: plots.forest(tables, var_names=KIND), "For levels"),
+        (lambda tables: plots.pairs(tables, columns=[X, KIND]), "For levels"),
+        (lambda tables: plots.pairs(tables, imputed=DATA.head()), "rows and columns"),
+    ],
+)
+def test_bad_requests_about_tables_are_explained_and_leave_no_figure(draw, message):
+    with pytest.raises(mm.DataError, match=message):
+        draw(drawn())
+    assert not plt.get_fignums()
+
+
+def test_trace_shows_the_chains_that_drew_the_tables():
+    cells = drawn().imputer.idata["posterior"]
+    waiting, kind = cells[Y].to_numpy(), cells[KIND].to_numpy()
+    axes = plots.trace(drawn(), var_names=[Y, KIND]).axes
+    expected = waiting.mean(2), waiting.std(2, ddof=1), (kind == 0).mean(2), (kind == 1).mean(2)
+    for ax, chains in zip(axes, expected, strict=True):
+        assert_allclose([line.get_ydata() for line in ax.lines], chains)
+    assert axes[3].get_title("left") == f"kind ({kind.shape[2]} cells): share of long"
+    assert len(plots.trace(drawn().imputer).axes) == 6
+
+
+def test_cell_and_forest_show_a_cells_values_over_the_tables():
+    numbers = [table.loc[101, X] for table in drawn()]
+    ax = plots.cell(drawn(), 101, X)
+    assert ax.lines[0].get_xdata()[0] == pytest.approx(np.mean(numbers))
+    assert ax.patches[0].get_x() == pytest.approx(min(numbers))
+    share = np.mean([table.loc[100, KIND] == "long" for table in drawn()])
+    assert_allclose(bar_heights(plots.cell(drawn(), 100, KIND)), [[1 - share, share]])
+    ax = plots.forest(drawn(), var_names=Y)
+    medians = np.median([table.loc[GAPS[Y], Y] for table in drawn()], axis=0)
+    assert_allclose(ax.collections[-1].get_offsets()[:, 0], medians)
+    assert texts(ax.get_yticklabels()) == [f"waiting[{row}]" for row in DATA.index[GAPS[Y]]]
+
+
+@pytest.mark.parametrize("by_fit", [False, True])
+def test_pairs_marks_the_imputed_rows_of_the_first_table(by_fit):
+    tables = fitted().impute_multiple(m=2, random_seed=5) if by_fit else drawn()
+    panel, has_gap = plots.pairs(tables).axes[1], GAPS[[X, Y]].any(axis=1)
+    for dots, rows in zip(panel.collections, (~has_gap, has_gap), strict=True):
+        assert_allclose(dots.get_offsets(), tables[0].loc[rows, [X, Y]])
+    assert len(panel.patches) == (2 if by_fit else 0)
+
+
+def test_a_fits_tables_for_new_rows_are_not_drawn_as_its_own():
+    tables = fitted().impute_multiple(DATA[::-1], m=1, random_seed=0)
+    dots = plots.pairs(tables).axes[1].collections[1]
+    assert_allclose(dots.get_offsets(), tables[0].loc[GAPS[[X, Y]].any(axis=1), [X, Y]])
+    with pytest.raises(TypeError, match="Pass the fit itself"):
+        plots.density(tables, X, Y)
+
+
+OF_TABLES = {"cell", "forest", "imputed", "missing_pattern", "pairs"}
+# For each thing that a user may hold: how to make it, and the plots that draw it.
+SOURCES = {
+    "imputer": (lambda: drawn().imputer, {*OF_TABLES, "trace"}),
+    "its tables": (drawn, {*OF_TABLES, "trace"}),
+    "its member": (lambda: drawn().imputer.members[0], set()),
+    "a member's tables": (lambda: drawn().imputer.members[0].impute_multiple(m=2), OF_TABLES),
+    "long form": (lambda: mm.Imputations.from_long(drawn().to_long()), OF_TABLES),
+    "an estimate's tables": (
+        lambda: fitted("class_conditional").impute_multiple(m=2, random_seed=0),
+        {*OF_TABLES, "density", "decision_boundary", "history"},
+    ),
+    "a posterior's tables": (
+        lambda: fitted("class_conditional", True).impute_multiple(m=2, random_seed=0),
+        {*OF_TABLES, "density", "decision_boundary", "trace", "loo_pit"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_every_plot_draws_a_source_or_says_what_to_pass(name):
+    make, drawing = SOURCES[name]
+    source = make()
+    arguments = {"cell": (1 if name == "long form" else 101, X), "density": (X, Y)}
+    for plot in plots.__all__:
+        if plot in drawing:
+            getattr(plots, plot)(source, *arguments.get(plot, ()))
+            assert plt.get_fignums()
+            plt.close("all")
+        else:
+            with pytest.raises(TypeError, match=rf"^{plot} (needs|cannot).* mm\.\w+"):
+                getattr(plots, plot)(source, *arguments.get(plot, ()))
+            assert not plt.get_fignums()

@@ -13,6 +13,7 @@ import pandas as pd
 from mixmodels.arrays import Records, SameType, Seed, generator_and_seed
 from mixmodels.errors import check_count
 from mixmodels.imputation import answering, traces
+from mixmodels.imputation.facts import facts_of
 from mixmodels.imputation.fitting import ImputerFit
 from mixmodels.imputation.member_tables import member_frame
 from mixmodels.imputation.members import Member
@@ -193,8 +194,11 @@ class Imputer:
             drawers = answering.shifted(answering.drawers(self._fit, rows, m, rng), shift)
             tables = draw_tables(drawers, rows, rng, progressbar)
         incomplete = rows if data is None else own_copy(rows)
-        origin = Origin(imputer=self, seed=seed, shift=dict(shift))
-        return Imputations(tables, incomplete, self.left_out, self.kinds, origin)
+        return Imputations(tables, incomplete, self.left_out, self.kinds, self._origin(seed, shift))
+
+    def _origin(self, seed: int | None, shift: Amounts) -> Origin:
+        """What drawn tables keep, so that they can describe themselves."""
+        return Origin(imputer=self, seed=seed, shift=dict(shift), facts=facts_of(self._fit, shift))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the imputer and its table to one NetCDF file, which `mm.load` opens.

@@ -5,6 +5,7 @@ from mixmodels.plots.cells import cell
 from mixmodels.plots.checks import evaluation, sensitivity
 from mixmodels.plots.draws import forest, loo_pit, trace
 from mixmodels.plots.joint import density, pairs
+from mixmodels.plots.marginals import imputed
 from mixmodels.plots.patterns import missing_pattern
 from mixmodels.plots.scores import criterion, history
 
@@ -16,6 +17,7 @@ __all__ = [
     "evaluation",
     "forest",
     "history",
+    "imputed",
     "loo_pit",
     "missing_pattern",
     "pairs",

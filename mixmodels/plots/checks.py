@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,10 +9,22 @@ from matplotlib.figure import Figure
 
 from mixmodels.arrays import Array
 from mixmodels.errors import DataError
-from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for, legend_beside, text_of
+from mixmodels.plots.style import (
+    IMPUTED,
+    MODEL,
+    MOST_PANELS,
+    OBSERVED,
+    axes_for,
+    legend_beside,
+    panel_grid,
+    text_of,
+)
 from mixmodels.tables.options import Columns, as_labels
 
-_MOST_PANELS, _MOST_TICKS = 12, 12
+# With more levels or longer names, the labels of a small panel would overlap.
+_MOST_TICKS = 12
+_LONGEST_TICK = 12  # characters
+_INTERCEPTS = {"Intercept", "const"}  # as statsmodels names them
 
 
 def _tipping_points(shifts: Array, low: Array, high: Array) -> Iterator[float]:
@@ -24,8 +35,10 @@ def _tipping_points(shifts: Array, low: Array, high: Array) -> Iterator[float]:
         return
     margin = low if low[start] > 0 else -high
     for side in (slice(start, None, -1), slice(start, None)):
-        if (reached := margin[side] <= 0).any():
-            pair = [reached.argmax(), reached.argmax() - 1]
+        has_reached = margin[side] <= 0
+        if has_reached.any():
+            # Interpolate between the first shift that reaches zero and the one before it.
+            pair = [has_reached.argmax(), has_reached.argmax() - 1]
             yield float(np.interp(0, margin[side][pair], shifts[side][pair]))
 
 
@@ -59,41 +72,47 @@ def sensitivity(
         raise TypeError("sensitivity needs the table that mm.sensitivity returns.")
     labels = list(pooled.index.droplevel(0))
     if term is None:
-        slopes = [each for each in labels if not {"Intercept", "const"} & set(as_labels(each))]
+        slopes = [label for label in labels if _INTERCEPTS.isdisjoint(as_labels(label))]
         term = (slopes or labels)[0]
     if term not in labels:
         raise DataError(f"There is no term {term!r}. There are {list(dict.fromkeys(labels))}.")
-    own, ax = pooled[[each == term for each in labels]].sort_index(), axes_for(ax, (7.5, 4))
-    shifts = own.index.get_level_values(0).to_numpy(float)
-    low, high = own["ci_low"].to_numpy(), own["ci_high"].to_numpy()
+    by_shift = pooled[[label == term for label in labels]].sort_index()
+    shifts = by_shift.index.get_level_values(0).to_numpy(float)
+    low, high = by_shift["ci_low"].to_numpy(), by_shift["ci_high"].to_numpy()
+    ax = axes_for(ax, (7.5, 4))
     ax.fill_between(shifts, low, high, color=IMPUTED, alpha=0.2, linewidth=0, label="interval")
-    ax.plot(shifts, own["estimate"].to_numpy(), "o-", color=IMPUTED, ms=4, label="estimate")
+    ax.plot(shifts, by_shift["estimate"].to_numpy(), "o-", color=IMPUTED, ms=4, label="estimate")
     ax.axhline(0, color=MODEL, linewidth=0.8)
     for point in _tipping_points(shifts, low, high):
         ax.axvline(point, color=MODEL, linestyle="--", label=f"includes zero at {point:.3g}")
-    unit = ", in log odds" * pooled.attrs.get("in_log_odds", False)
+    unit = ", in log odds" if pooled.attrs.get("in_log_odds") else ""
     column = text_of(pooled.attrs.get("column", "values"))
     ax.set(xlabel=f"shift in imputed {column}{unit}", ylabel=text_of(term) if term else "estimate")
     legend_beside(ax, fontsize="small")
     return ax
 
 
+def _draw_level_pairs(ax: Axes, true: list[float], imputed: list[float], levels: list[str]) -> None:
+    """A point for each pair of a true and an imputed level, whose area shows its count."""
+    places, counts = np.unique([true, imputed], axis=1, return_counts=True)
+    areas = 4 + 300 * counts / counts.max()
+    ax.scatter(places[0], places[1], s=areas, color=IMPUTED, linewidths=0)
+    names = []
+    if len(levels) <= _MOST_TICKS:
+        names = [text_of(level)[:_LONGEST_TICK] for level in levels]
+    ax.set_xticks(range(len(names)), names, rotation=45 if len(names) > 3 else 0)
+    ax.set_yticks(range(len(names)), names)
+
+
 def _panel(ax: Axes, true: list[float], imputed: list[float], levels: list[str] | None) -> None:
+    """One column's imputed values against its true ones, over the line on which they agree."""
     if levels is None:
         ax.scatter(true, imputed, s=9, color=IMPUTED, alpha=0.5, linewidths=0)
+        ends = min(true + imputed), max(true + imputed)
     else:
-        places, counts = np.unique([true, imputed], axis=1, return_counts=True)
-        ax.scatter(
-            places[0], places[1], s=4 + 300 * counts / counts.max(), color=IMPUTED, linewidths=0
-        )
-        names = [text_of(each)[:12] for each in levels] if len(levels) <= _MOST_TICKS else []
-        ax.set_xticks(range(len(names)), names, rotation=45 * (len(names) > 3))
-        ax.set_yticks(range(len(names)), names)
-    ends = (
-        (min(true + imputed), max(true + imputed)) if levels is None else (-0.5, len(levels) - 0.5)
-    )
+        _draw_level_pairs(ax, true, imputed, levels)
+        ends = -0.5, len(levels) - 0.5
     ax.plot(ends, ends, color=OBSERVED, linewidth=1, zorder=0)
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def evaluation(scores: pd.DataFrame, columns: Columns = None) -> Figure:
@@ -119,15 +138,13 @@ def evaluation(scores: pd.DataFrame, columns: Columns = None) -> Figure:
     if not isinstance(scores, pd.DataFrame) or "cells" not in scores.attrs:
         raise TypeError("evaluation needs the table that mm.evaluate returns.")
     scored = scores.dropna(subset="error").sort_values("n_missing", ascending=False, kind="stable")
-    skills, cells = scored["skill"].to_dict(), scores.attrs["cells"]
-    labels = list(skills)[:_MOST_PANELS] if columns is None else as_labels(columns)
+    skills = scored["skill"].to_dict()
+    cells = scores.attrs["cells"]
+    labels = list(skills)[:MOST_PANELS] if columns is None else as_labels(columns)
     if not labels or not set(labels) <= set(skills):
         raise DataError(f"columns= must name some of the scored columns, {list(skills)[:30]}.")
-    across = min(len(labels), 3 if len(labels) <= 9 else 4)
-    down = -(-len(labels) // across)
-    figure = plt.figure(figsize=(3 * across + 0.3, 2.8 * down + 0.3), layout="constrained")
-    for number, label in enumerate(labels, 1):
-        ax = figure.add_subplot(down, across, number)
+    figure, axes = panel_grid(len(labels), (3, 2.8))
+    for ax, label in zip(axes, labels, strict=True):
         _panel(ax, **cells[str(label)])
         ax.set_title(f"{text_of(label)}: skill {skills[label]:.2f}", fontsize="medium")
     figure.supxlabel("true")

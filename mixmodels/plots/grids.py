@@ -16,10 +16,15 @@ from mixmodels.tables.kinds import Cells, Nominal, Numeric, Ordinal
 from mixmodels.tables.patterns import group_rows
 from mixmodels.tables.table import Table
 
+# The rows that a picture shows. More would hide each other, and be slow to draw.
 MOST_POINTS = 5000
+# The room on each side of the data, as a share of their range.
 _MARGIN = 0.12
 # Roughly the arithmetic that one panel may take, in units of `Family.row_cost`.
-_BUDGET, _FEWEST_DRAWS, _MOST_DRAWS = 1e9, 20, 100
+_BUDGET = 1e9
+# A panel averages over as many draws as that affords, within these limits. More are smoother.
+_FEWEST_DRAWS = 20
+_MOST_DRAWS = 100
 
 
 def fitted_rows(fit: Fitted) -> pd.DataFrame:
@@ -40,6 +45,7 @@ def axis_columns(
 
 
 def label_axis(axis: Axis, column: Numeric, titled: bool = True) -> None:
+    """Name an axis for its column, and mark an ordinal column's levels on it."""
     if isinstance(column, Ordinal):
         ticks = column.latents_of(np.arange(len(column.levels)))[:, 0]
         axis.set_ticks(ticks, [text_of(level) for level in column.levels])
@@ -47,22 +53,30 @@ def label_axis(axis: Axis, column: Numeric, titled: bool = True) -> None:
         axis.set_label_text(text_of(column.label))
 
 
+def shown_rows(n_rows: int) -> Array:
+    """The positions of at most `MOST_POINTS` random rows, in order. They are always the same."""
+    chosen = np.random.default_rng(0).choice(n_rows, min(n_rows, MOST_POINTS), replace=False)
+    return np.sort(chosen)
+
+
 def shown_cells(fit: Fitted, table: Table | None = None) -> tuple[Array, Array]:
     """Numbers in the data's units, and level codes, for at most `MOST_POINTS` of the rows.
 
     A level is scattered over its interval. A censored cell is a gap, unless `table` is given.
     """
-    layout, rows = fit.mixture.layout, table or Table.of(fitted_rows(fit))
-    n_rows = len(rows.frame)
-    chosen = np.random.default_rng(0).choice(n_rows, min(n_rows, MOST_POINTS), replace=False)
-    frame, places = rows.frame.iloc[np.sort(chosen)], layout.locate(rows)
-    cells, series = layout.encode(frame, places), layout.series(frame, places)
-    numbers = layout.center + layout.scale * np.where(
-        layout.is_discrete, cells.pointed().values, cells.values
-    )
-    for column in layout.numeric if table else ():
-        if not column.is_discrete and holds_numbers(series[column.position]):
-            numbers[:, column.at] = as_numbers(series[column.position])
+    layout = fit.mixture.layout
+    rows = table or Table.of(fitted_rows(fit))
+    frame = rows.frame.iloc[shown_rows(len(rows.frame))]
+    places = layout.locate(rows)
+    cells = layout.encode(frame, places)
+    standardised = np.where(layout.is_discrete, cells.pointed().values, cells.values)
+    numbers = layout.center + layout.scale * standardised
+    if table is not None:
+        # An imputed value lies past its limit, so encoding has taken it for a censored one.
+        series = layout.series(frame, places)
+        for column in layout.numeric:
+            if not column.is_discrete and holds_numbers(series[column.position]):
+                numbers[:, column.at] = as_numbers(series[column.position])
     return numbers, cells.codes
 
 
@@ -74,7 +88,8 @@ def grid_over(numbers: Array, size: int) -> Array:
 
 def _rows_at(fit: Fitted, points: Mapping[Numeric, Array]) -> tuple[Sequence[Parameters], Cells]:
     """Some draws, and rows that hold `points` in some columns and nothing in the rest."""
-    mixture, n_rows = fit.mixture, next(iter(points.values())).size
+    mixture = fit.mixture
+    n_rows = next(iter(points.values())).size
     cells = mixture.layout.blank(n_rows)
     for column, numbers in points.items():
         cells.values[:, column.at] = column.standardise(numbers.ravel())
@@ -83,10 +98,12 @@ def _rows_at(fit: Fitted, points: Mapping[Numeric, Array]) -> tuple[Sequence[Par
 
 
 def class_shares(fit: Fitted, points: Mapping[Numeric, Array]) -> Array:
-    """(points, classes), with the other columns integrated out."""
-    mixture, (draws, cells) = fit.mixture, _rows_at(fit, points)
+    """The probabilities (points, classes), with the other columns integrated out."""
+    mixture = fit.mixture
+    draws, cells = _rows_at(fit, points)
     rows, order = group_rows(cells)
-    out, target = mixture.new_predictions(len(order)), mixture.layout.categorical[0]
+    out = mixture.new_predictions(len(order))
+    target = mixture.layout.categorical[0]
     total = np.zeros((len(order), len(target.levels)))
     for params in draws:
         mixture.predict(rows, params, mixture.layout.truncation, out)
@@ -96,5 +113,7 @@ def class_shares(fit: Fitted, points: Mapping[Numeric, Array]) -> Array:
 
 def marginal_density(fit: Fitted, points: Mapping[Numeric, Array]) -> Array:
     """The density of some columns in the data's units, shaped as each array of `points` is."""
-    area, shape = np.prod([column.scale for column in points]), next(iter(points.values())).shape
-    return np.exp(mean_log_density(fit.mixture, *_rows_at(fit, points))).reshape(shape) / area
+    area = np.prod([column.scale for column in points])
+    shape = next(iter(points.values())).shape
+    draws, cells = _rows_at(fit, points)
+    return np.exp(mean_log_density(fit.mixture, draws, cells)).reshape(shape) / area

@@ -1,128 +1,59 @@
 """Observed and imputed values, two columns at a time, under the fitted distribution."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import matplotlib.pyplot as plt
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
-from mixmodels.arrays import Array, Parameters, Seed
-from mixmodels.errors import DataError
-from mixmodels.plots.grids import (
-    axis_columns,
-    fitted_rows,
-    grid_over,
-    label_axis,
-    marginal_density,
-    shown_cells,
-)
-from mixmodels.plots.style import IMPUTED, MODEL, OBSERVED, axes_for
+from mixmodels.arrays import Seed
+from mixmodels.imputation.imputer import Imputer
+from mixmodels.plots.grids import axis_columns, label_axis
+from mixmodels.plots.overlays import Overlays
+from mixmodels.plots.points import Points, points_of_fit, points_of_tables
+from mixmodels.plots.sources import Source, as_fit, as_tables, is_member
+from mixmodels.plots.style import axes_for
 from mixmodels.results.fit import Fit, fitted_of
-from mixmodels.results.fitted import Fitted
+from mixmodels.results.imputations import Imputations, incomplete_of, origin_of
 from mixmodels.tables.kinds import Numeric
 from mixmodels.tables.options import Columns, as_labels
-from mixmodels.tables.table import Table
+from mixmodels.tables.table import is_partitioned
 
+# How many columns `pairs` shows by default. More would make each panel too small to read.
 _DEFAULT_COLUMNS = 6
-_CONTOUR_MASSES = (0.95, 0.8, 0.5)
-_ELLIPSE_RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
-_LEAST_WEIGHT = 0.01
+# The points along each axis of a contour's grid. More are smoother, and take longer.
+_GRID_OF_ONE_PANEL = 100
+_GRID_OF_MANY_PANELS = 60
 
 
-@dataclass(frozen=True, eq=False)
-class _Panels:
-    """What the panels of one picture share."""
+def _completes_fitted_table(tables: Imputations) -> bool:
+    """Whether a fit drew these tables for its own rows, so that it can be drawn over them."""
+    fit = origin_of(tables).fit
+    incomplete = incomplete_of(tables)
+    if fit is None or is_member(fit) or is_partitioned(incomplete) or not len(tables):
+        return False
+    dataset = fitted_of(fit).dataset
+    return dataset.is_in_memory and incomplete.frame.equals(dataset.table.frame)
 
-    fit: Fitted
-    completed: Array  # (n, p)
-    missing: Array  # (n, p)
 
-    @classmethod
-    def of(cls, fit: Fit, imputed: Any, random_seed: Seed) -> "_Panels":
-        fitted = fitted_of(fit)
-        rows = fitted_rows(fitted)
-        if imputed is None:
-            data = None if fitted.dataset.is_in_memory else rows
-            imputed = fit.impute_multiple(data, m=1, random_seed=random_seed)[0]
-        table = Table.of(imputed)
-        if len(table.frame) != len(rows):
-            raise DataError(
-                f"imputed= has {len(table.frame)} rows, and the fitted table {len(rows)}. "
-                "Give one completion of that table, such as fit.impute()."
+def _fit_and_completion(source: Source, imputed: Any, plot: str) -> tuple[Fit, Any]:
+    """The fit to draw, and the completion to show: the user's, or else the first of the tables."""
+    fit = as_fit(source, plot)
+    if isinstance(source, Imputations):
+        if not _completes_fitted_table(source):
+            raise TypeError(
+                f"{plot} shows a fit's own rows, and these are not completions of them in memory. "
+                "Pass the fit itself."
             )
-        numbers = shown_cells(fitted)[0]
-        missing = np.isnan(numbers)
-        return cls(fitted, np.where(missing, shown_cells(fitted, table)[0], numbers), missing)
-
-    def grid(self, x: Numeric, size: int = 2) -> Array:
-        return grid_over(self.completed[:, x.at], size)
-
-    def points(self, ax: Axes, x: Numeric, y: Numeric, size: float) -> None:
-        imputed = self.missing[:, x.at] | self.missing[:, y.at]
-        alpha = np.clip(20 / np.sqrt(len(imputed)), 0.25, 0.75)
-        for rows, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
-            shown = self.completed[rows]
-            ax.scatter(shown[:, x.at], shown[:, y.at], s=size, c=colour, alpha=alpha, linewidths=0)
-        ax.set(xlim=self.grid(x), ylim=self.grid(y))
-
-    def contours(self, ax: Axes, x: Numeric, y: Numeric, size: int = 60) -> None:
-        across, up = np.meshgrid(self.grid(x, size), self.grid(y, size))
-        heights = marginal_density(self.fit, {x: across, y: up})
-        ordered = np.sort(heights, axis=None)[::-1]
-        levels = ordered[np.searchsorted(ordered.cumsum() / ordered.sum(), _CONTOUR_MASSES)]
-        ax.contour(across, up, heights, np.unique(levels), colors=MODEL, linewidths=(0.6, 0.9, 1.3))
-
-    @cached_property
-    def _draws(self) -> Parameters:
-        draws = self.fit.some_draws(200, aligned=True)
-        return {name: np.array([each[name] for each in draws]) for name in draws[0]}
-
-    def _components(self, pair: Array) -> list[tuple[float, Array, Array]]:
-        """Weights, means and covariances. Draws count by weight: an empty one is just the prior."""
-        mixture, weights = self.fit.mixture, self.fit.mixture.weights(self._draws)
-        mu, cov = (
-            mixture.export(self._draws)["mu"][1][..., pair],
-            mixture.family.covariances(self._draws, pair),
-        )
-        return [
-            (own.mean(), np.average(mu[:, k], 0, own), np.average(cov[:, k], 0, own))
-            for k, own in enumerate(weights.T)
-            if np.median(own) >= _LEAST_WEIGHT
-        ]
-
-    def ellipses(self, ax: Axes, x: Numeric, y: Numeric) -> None:
-        angles = np.linspace(0, 2 * np.pi, 100)
-        circle = _ELLIPSE_RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
-        for weight, mu, cov in self._components(np.array([x.at, y.at])):
-            outline = mu + circle @ np.linalg.cholesky(cov).T
-            ax.add_patch(Polygon(outline, fill=False, edgecolor=MODEL, linewidth=1.8 * weight**0.5))
-
-    def histogram(self, ax: Axes, x: Numeric, curve: bool) -> None:
-        """Observed and imputed values stacked, so that together they have the model's area."""
-        numbers, missing = self.completed[:, x.at], self.missing[:, x.at]
-        groups = [numbers[~missing], numbers[missing]]
-        ax.hist(groups, 20, density=True, stacked=True, color=[OBSERVED, IMPUTED], alpha=0.7)
-        if curve:
-            grid = self.grid(x, 200)
-            ax.plot(grid, marginal_density(self.fit, {x: grid}), color=MODEL, linewidth=1.2)
-        ax.set(xlim=self.grid(x), yticks=[])
-        ax.spines["left"].set_visible(False)
-
-    def legend(self, owner: Axes | Figure, **options: Any) -> None:
-        if self.missing.any():
-            dots = [Line2D([], [], color=each, marker="o", ls="") for each in (OBSERVED, IMPUTED)]
-            owner.legend(dots, ["observed", "imputed"], **options)
+        if imputed is None:
+            imputed = source[0]
+    return fit, imputed
 
 
 def density(
-    fit: Fit,
+    fit: Source,
     x: Hashable,
     y: Hashable,
     *,
@@ -137,6 +68,7 @@ def density(
     Parameters
     ----------
     fit : Estimate or Posterior
+        Or the `Imputations` that one drew, of which the first is shown.
     x, y : label
     imputed : table, optional
         A completion of the fitted table. Default: a random one, from `random_seed`, since
@@ -154,21 +86,63 @@ def density(
     >>> mm.plots.density(fit, "Temp", "Ozone").get_ylabel()
     'Ozone'
     """
+    fit, imputed = _fit_and_completion(fit, imputed, "density")
     fitted = fitted_of(fit)
-    across, up = axis_columns(fitted, [x], "x")[0], axis_columns(fitted, [y], "y")[0]
+    across = axis_columns(fitted, [x], "x")[0]
+    up = axis_columns(fitted, [y], "y")[0]
     if across == up:
         raise ValueError(f"x and y are both {x!r}. For one column, use pairs(fit, columns=[x]).")
-    panels, ax = _Panels.of(fit, imputed, random_seed), axes_for(ax)
-    panels.points(ax, across, up, size=18)
-    panels.contours(ax, across, up, size=100)
-    panels.legend(ax, loc="best")
+    points = points_of_fit(fit, imputed, random_seed)
+    ax = axes_for(ax)
+    points.scatter(ax, across, up, size=18)
+    Overlays(fitted, points).contours(ax, across, up, _GRID_OF_ONE_PANEL)
+    points.legend(ax, loc="best")
     label_axis(ax.xaxis, across)
     label_axis(ax.yaxis, up)
     return ax
 
 
+def _pairs_figure(
+    points: Points, columns: list[Numeric], overlays: Overlays | None, overlay: str | None
+) -> Figure:
+    """The lower triangle of panels. Only those at its left and bottom edges have labels."""
+    count = len(columns)
+    side = max(1.9 * count + 0.6, 4.5)
+    figure = plt.figure(figsize=(side, side), layout="constrained")
+    slots = figure.add_gridspec(count, count)
+    for row, y in enumerate(columns):
+        for place, x in enumerate(columns[: row + 1]):
+            is_bottom = row == count - 1
+            is_left = place == 0
+            ax = figure.add_subplot(slots[row, place])
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.tick_params(labelsize="small", labelbottom=is_bottom, labelleft=is_left)
+            label_axis(ax.xaxis, x, titled=is_bottom)
+            if x == y:
+                points.histogram(ax, x)
+                if overlays and overlay:
+                    overlays.curve(ax, x)
+                continue
+            points.scatter(ax, x, y, size=10)
+            if overlays and overlay == "ellipses":
+                overlays.ellipses(ax, x, y)
+            elif overlays and overlay == "contours":
+                overlays.contours(ax, x, y, _GRID_OF_MANY_PANELS)
+            label_axis(ax.yaxis, y, titled=is_left)
+    points.legend(figure, loc="upper right", frameon=False)
+    figure.align_ylabels()
+    return figure
+
+
+def _has_no_fit_to_draw(source: Source) -> bool:
+    if isinstance(source, Imputations):
+        return not _completes_fitted_table(source)
+    return isinstance(source, Imputer)
+
+
 def pairs(
-    fit: Fit,
+    fit: Source,
     *,
     columns: Columns = None,
     overlay: Literal["ellipses", "contours"] | None = "ellipses",
@@ -181,7 +155,9 @@ def pairs(
 
     Parameters
     ----------
-    fit : Estimate or Posterior
+    fit : Estimate, Posterior, Imputations or Imputer
+        Of `Imputations` the first table is shown, and an `Imputer` draws one. They have no overlay,
+        unless a fit drew them for its own rows.
     columns : label or list, optional
         Those to show. Default: the first six.
     overlay : {"ellipses", "contours", None}
@@ -205,26 +181,19 @@ def pairs(
     if overlay not in ("ellipses", "contours", None):
         raise ValueError(f"overlay must be 'ellipses', 'contours' or None, not {overlay!r}.")
     labels = as_labels(columns) or None
-    places = list(dict.fromkeys(axis_columns(fitted_of(fit), labels, "columns=")))
-    places = places if labels else places[:_DEFAULT_COLUMNS]
-    panels, count = _Panels.of(fit, imputed, random_seed), len(places)
-    side = max(1.9 * count + 0.6, 4.5)
-    figure = plt.figure(figsize=(side, side), layout="constrained")
-    slots = figure.add_gridspec(count, count)
-    for row, y in enumerate(places):
-        for column, x in enumerate(places[: row + 1]):
-            ax = figure.add_subplot(slots[row, column])
-            ax.spines[["top", "right"]].set_visible(False)
-            ax.xaxis.set_major_locator(MaxNLocator(4))
-            ax.tick_params(labelsize="small", labelbottom=row == count - 1, labelleft=column == 0)
-            label_axis(ax.xaxis, x, titled=row == count - 1)
-            if x == y:
-                panels.histogram(ax, x, curve=overlay is not None)
-                continue
-            panels.points(ax, x, y, size=10)
-            if overlay is not None:
-                (panels.ellipses if overlay == "ellipses" else panels.contours)(ax, x, y)
-            label_axis(ax.yaxis, y, titled=column == 0)
-    panels.legend(figure, loc="upper right", frameon=False)
-    figure.align_ylabels()
-    return figure
+    if _has_no_fit_to_draw(fit):
+        if overlay == "contours":
+            raise TypeError(
+                "Contours need a fit from mm.fit_em or mm.sample, or its tables for its own rows. "
+                "Leave out overlay= to see the points alone."
+            )
+        tables = as_tables(fit, "pairs", 1, random_seed)
+        points, shown = points_of_tables(tables, imputed, labels, _DEFAULT_COLUMNS)
+        return _pairs_figure(points, shown, None, None)
+    fit, imputed = _fit_and_completion(fit, imputed, "pairs")
+    fitted = fitted_of(fit)
+    shown = list(dict.fromkeys(axis_columns(fitted, labels, "columns=")))
+    if labels is None:
+        shown = shown[:_DEFAULT_COLUMNS]
+    points = points_of_fit(fit, imputed, random_seed)
+    return _pairs_figure(points, shown, Overlays(fitted, points), overlay)

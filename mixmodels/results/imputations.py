@@ -1,8 +1,8 @@
 """Multiple imputations: the completed tables, their export, and their pooled analysis."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, overload
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from mixmodels.arrays import Data, SameType
 from mixmodels.errors import DataError
 from mixmodels.inference.progress import progress_bar
 from mixmodels.results.analyses import apply_to_all
+from mixmodels.results.description import Origin, describe_tables
+from mixmodels.results.filled import FilledColumn, filled_columns
 from mixmodels.results.long_form import observed_cells, stack, unstack
 from mixmodels.results.pooling import JOINT_TESTS, joint_test, pool_results
 from mixmodels.results.predictor import for_each_table
@@ -20,15 +22,6 @@ from mixmodels.tables.table import Table, is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class Origin(NamedTuple):
-    """How some tables were drawn, as far as that is known."""
-
-    imputer: Any = None  # an `Imputer`
-    fit: Any = None  # or else an `Estimate` or a `Posterior`
-    seed: int | None = None  # of the draws
-    shift: Mapping[Hashable, float] | None = None
 
 
 class Imputations(Sequence[SameType]):
@@ -108,8 +101,9 @@ class Imputations(Sequence[SameType]):
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
+            origin = self._origin._replace(n_drawn=self._origin.n_drawn or len(self))
             return Imputations(
-                self._tables[index], self._incomplete, self._left_out, self._kinds, self._origin
+                self._tables[index], self._incomplete, self._left_out, self._kinds, origin
             )
         return self._tables[index]
 
@@ -117,6 +111,32 @@ class Imputations(Sequence[SameType]):
         lines = [f"Imputations: {len(self)} completed tables"]
         lines += [f"Left out: {label!r} ({reason})" for label, reason in self._left_out.items()]
         return "\n".join(lines)
+
+    def describe(self) -> str:
+        """The facts about these imputations that a paper's methods section needs.
+
+        They are the gaps by column and by pattern, the model, what it took each column to be, its
+        assumption about the gaps, its convergence, the seeds and the library's version. The text
+        says so where a fact is not known. It computes no Dask table.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
+        >>> print(tables.describe().splitlines()[3].strip())
+        The table has 153 rows and 6 columns, with 44 gaps (4.8% of cells) in 42 rows (27.5%).
+        """
+        columns: list[FilledColumn] | str
+        if self._incomplete is None:
+            columns = "Not known, since the long form had no incomplete table, numbered 0."
+        elif is_partitioned(self._incomplete):
+            columns = "Not counted, since that would compute the Dask table."
+        else:
+            columns = filled_columns(self._incomplete.frame, self._frames())
+        return describe_tables(len(self), self._origin, columns, self._kinds, self._left_out)
 
     def pool(
         self, analysis: Callable[[Any], Any], *, df: float | None = None, level: float = 0.95
@@ -183,19 +203,23 @@ class Imputations(Sequence[SameType]):
         --------
         >>> import statsmodels.formula.api as smf
         >>> tables = mm.impute_multiple(mm.datasets.load("airquality"), m=5, random_seed=1)
-        >>> found = tables.test(lambda table: smf.ols("Ozone ~ C(Month)", table).fit(), "Month")
-        >>> int(found["df1"]), bool(found["p_value"] < 0.01)
+        >>> result = tables.test(lambda table: smf.ols("Ozone ~ C(Month)", table).fit(), "Month")
+        >>> int(result["df1"]), bool(result["p_value"] < 0.01)
         (4, True)
         """
         if method not in JOINT_TESTS:
             raise ValueError(f"method must be one of {list(JOINT_TESTS)}, not {method!r}.")
-        if not (names := as_labels(terms)):
+        names = as_labels(terms)
+        if not names:
             raise ValueError("terms must name at least one of the analysis's terms.")
         return joint_test(apply_to_all(analysis, self), names, method, self._n_rows, df)
 
     @property
     def _n_rows(self) -> float:
-        return np.inf if is_partitioned(self._incomplete) or not self else len(self._tables[0])
+        """The rows of one table. A Dask table is taken to be endless, to avoid counting them."""
+        if is_partitioned(self._incomplete) or not self._tables:
+            return np.inf
+        return len(self._tables[0])
 
     def _frames(self) -> list[pd.DataFrame]:
         if is_partitioned(self._incomplete):
@@ -224,7 +248,8 @@ class Imputations(Sequence[SameType]):
         """
         frames = dict(enumerate(self._frames(), 1))
         if include_original and self._incomplete is not None:
-            frames = {0: observed_cells(self._incomplete.frame, list(frames.values()))} | frames
+            observed = observed_cells(self._incomplete.frame, list(frames.values()))
+            frames = {0: observed} | frames
         return stack(frames)
 
     def to_xarray(self) -> "xr.Dataset":
@@ -244,11 +269,13 @@ class Imputations(Sequence[SameType]):
         import xarray as xr
 
         frames = self._frames()
-        names = plain_labels([*("imputation", "row"), *map(str, frames[0].columns)])[2:]
-        variables = {
-            name: (("imputation", "row"), np.stack([each.iloc[:, j].to_numpy() for each in frames]))
-            for j, name in enumerate(names)
-        }
+        dims = ("imputation", "row")
+        # A column with the name of a dimension gets another name.
+        names = plain_labels([*dims, *map(str, frames[0].columns)])[len(dims) :]
+        variables = {}
+        for position, name in enumerate(names):
+            values = np.stack([frame.iloc[:, position].to_numpy() for frame in frames])
+            variables[name] = (dims, values)
         coords = {"imputation": np.arange(1, len(self) + 1), "row": row_labels(frames[0])}
         return xr.Dataset(variables, coords)
 
@@ -264,9 +291,10 @@ def draw_tables(
     drawers: Sequence[Drawer], rows: Any, rng: np.random.Generator, progressbar: bool = False
 ) -> list[Any]:
     """One completion of `rows`, a `Table` or a Dask collection, from each drawer."""
+    seeds = rng.integers(2**63, size=len(drawers))
     tables = []
     with progress_bar("Drawing", len(drawers), "table", progressbar) as bar:
-        for drawer, seed in zip(drawers, rng.integers(2**63, size=len(drawers)), strict=True):
+        for drawer, seed in zip(drawers, seeds, strict=True):
             tables.append(for_each_table(rows, partial(drawer.draw_table, seed=seed)))
             bar.update()
     return tables
@@ -278,7 +306,7 @@ def own_copy(rows: Any) -> Any:
 
 
 def origin_of(tables: Imputations) -> Origin:
-    """It is no attribute, so that it is no part of the interface."""
+    """How the tables were drawn. This is a function, to keep it out of the public interface."""
     return tables._origin
 
 

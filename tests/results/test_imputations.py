@@ -1,6 +1,9 @@
 import json
+import warnings
 from pathlib import Path
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import mixmodels as mm
+from mixmodels.imputation.imputer import fit_of
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "pooling.json").read_text())
 AIR = mm.datasets.load("airquality")
@@ -81,3 +85,97 @@ def test_an_estimate_doubts_a_column_that_a_component_never_shows():
     pooled = tables.pool(means)
     assert pooled.loc["c", "ci_low"] < truth["c"].mean() < pooled.loc["c", "ci_high"]
     assert (pooled["fmi"] > 0.9).all()
+
+
+def described(tables):
+    """The description, without the line breaks that depend on its width."""
+    return " ".join(tables.describe().split())
+
+
+@pytest.fixture(scope="module")
+def default_tables():
+    table = AIR.assign(hot=AIR["Temp"] > 80, note=[f"remark number {row}" for row in AIR.index])
+    table[["hot", "note"]] = table[["hot", "note"]].astype(object).mask(table["Day"] == 31)
+    with pytest.warns(mm.DataWarning, match="note"):
+        return mm.impute_multiple(table, m=3, random_seed=7)
+
+
+def test_description_counts_gaps_by_column_and_by_pattern(tables):
+    assert (
+        "153 rows and 6 columns, with 44 gaps (4.8% of cells) in 42 rows (27.5%). "
+        "Gaps by column Ozone: 37 (24.2%) Solar.R: 7 (4.6%) Gaps by pattern 111 rows: no gaps "
+        "35 rows: Ozone 5 rows: Solar.R 2 rows: Ozone, Solar.R Model"
+    ) in described(tables)
+
+
+def test_description_of_the_default_imputer(default_tables):
+    members = fit_of(default_tables.imputer).members
+    facts = [
+        f"3 completed tables, drawn by mixmodels {mm.__version__}.",
+        f"up to {members[0].mixture.n_components} normal components under AdaptivePrior, "
+        f"in {len(members)} chains.",
+        f"made {members[0].sweeps} sweeps",
+        "no groups",
+        *(f"{label}: {kind}" for label, kind in default_tables.kinds.items()),
+        "note: 3 (2.0%), of which 3 left empty",
+        f"Left out note: {default_tables.left_out['note']}",
+        "taken to be missing at random",
+        default_tables.imputer.diagnose().verdict,
+        "Of the fit: random_seed=7. Of the draws: none of their own.",
+    ]
+    assert [fact for fact in facts if fact not in described(default_tables)] == []
+    assert "2 completed tables out of 3" in described(default_tables[:2])
+
+
+def test_description_gives_shifts_and_a_seed_that_repeats_the_tables(default_tables):
+    options = {"m": 1, "shift": {"Ozone": 10, "hot": -0.5, "Solar.R": 0}}
+    shifted = default_tables.imputer.impute_multiple(**options)
+    text = described(shifted)
+    assert "missing not at random" in text
+    assert "Ozone: shifted by +10, in the column's units hot: shifted by -0.5, in log odds" in text
+    assert "Solar.R: shifted" not in text
+    seed = int(text.partition("Of the draws: random_seed=")[2].removesuffix("."))
+    again = default_tables.imputer.impute_multiple(**options, random_seed=seed)
+    pd.testing.assert_frame_equal(again[0], shifted[0])
+
+
+def test_description_names_groups_and_censored_cells():
+    table = AIR.assign(Ozone=AIR["Ozone"].clip(lower=10))
+    options = {"groups": "Month", "censored": {"Ozone": (10, None)}}
+    text = described(mm.impute_multiple(table, m=1, **options, random_seed=0))
+    count = (AIR["Ozone"] <= 10).sum()
+    assert "5 groups by 'Month'" in text
+    assert f"Ozone: {37 + count} ({(37 + count) / 153:.1%}), of which {count} censored" in text
+
+
+def test_description_of_a_fit(tables):
+    facts = ["gaussian_mixture: 1 component", "maximum likelihood", "bootstrap", "EM converged"]
+    assert [fact for fact in facts if fact not in described(tables)] == []
+    assert "Of the fit: not recorded. Of the draws: random_seed=0." in described(tables)
+    for chains in (1, 2):
+        options = {"draws": 20, "tune": 20, "chains": chains, "progressbar": False}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mm.FitWarning)  # that such short chains disagree
+            posterior = mm.sample(mm.specify(AIR, n_components=2), **options, random_seed=0)
+        text = described(posterior.impute_multiple(m=2))
+        verdict = posterior.diagnose().verdict if chains > 1 else "Not known."
+        assert f"Convergence {verdict}" in text
+        assert f"in {chains} chain" in text
+
+
+def test_description_says_what_the_long_form_does_not_record(tables):
+    text = described(mm.Imputations.from_long(tables.to_long()))
+    assert "Ozone: 37 (24.2%)" in text
+    assert "Model Not known" in text
+    assert "at random" not in text
+    bare = mm.Imputations.from_long(tables.to_long(include_original=False))
+    assert "Gaps Not known" in described(bare)
+
+
+def test_description_computes_no_dask_table():
+    imputer = mm.fit_imputer(dd.from_pandas(AIR, npartitions=2), random_seed=0)
+    lazy = imputer.impute_multiple(m=2)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("A Dask table was computed.")):
+        text = described(lazy)
+    assert "Gaps Not counted" in text
+    assert "the fitted table's 153 rows" in text
