@@ -1,4 +1,8 @@
-"""The ways to a fit: `fit_em`, `sample` and `load`."""
+"""The three ways to get a fit: `fit_em`, `sample` and `load`.
+
+By default `sample` works in rounds. After each round it measures convergence, and if the chains
+fall short it continues them with more thinning, until they pass or its budget is spent.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Mapping
@@ -36,9 +40,27 @@ from mixmodels.results.fit import fitted_of
 from mixmodels.results.fitted import STORED_VALUES, Fitted
 from mixmodels.results.posterior import Posterior, new_posterior
 
-_THINNING_BUDGET = 6e7  # for each draw, in units of `Specification.sweep_cost`
-_CONVERGING_BUDGET = 6e11  # for all chains, likewise
-_MOST_GROWTH, _PARAMETER_SLACK = 6, 2.5
+# Budgets are in units of `Specification.sweep_cost`. Larger ones mix better and take longer.
+# The work for each draw of a family with a costly density, which is thinned from the start.
+_THINNING_BUDGET = 6e7
+# The work of all chains together, after which they are no longer lengthened.
+_CONVERGING_BUDGET = 6e11
+# If only the parameters fall short, the budget is divided by this.
+_PARAMETER_BUDGET_DIVISOR = 6
+# The parameters count as short only if they need chains this many times as long.
+_PARAMETER_SLACK = 2.5
+# The usual limit on growth in one round. More saves rounds, but trusts a noisy estimate further.
+_MOST_GROWTH = 6
+# Chains grow this much more than seems needed, so that one more round is usually enough.
+_GROWTH_MARGIN = 1.3
+# If the chains must grow by more than `_LARGE_SHORTFALL`, and the budget is less than
+# `_LAST_ROUND_RATIO` times the planned growth, one long round spends all of it. That may
+# overshoot, but a shorter round could leave too little for another.
+_LARGE_SHORTFALL = 1.5
+_LAST_ROUND_RATIO = 3
+# The number, in the cycle of `Starts.make`, of the start that partitions the rows at random.
+_RANDOM_PARTITION = 2
+
 _DEGENERATE = (
     "The fit is degenerate: a component has too few rows, or has collapsed onto tied or collinear "
     "values and is held at the variance floor. Its log likelihood means little. Try method='map', "
@@ -47,23 +69,29 @@ _DEGENERATE = (
 
 
 def _start_from_estimate(specification: Specification, estimate: Fitted) -> Parameters:
-    """The estimate's parameters, carried through the data's units, since its scaling may differ."""
-    mixture, other = specification.mixture, estimate.mixture
+    """Convert the estimate's parameters by way of the data's units, since scalings may differ."""
+    mixture = specification.mixture
+    other = estimate.mixture
     if other.n_components != mixture.n_components or other.layout.names != mixture.layout.names:
         raise DataError(
             f"init= has {other.n_components} components on columns {other.layout.names}, and the "
             f"model {mixture.n_components} on {mixture.layout.names}. They must agree."
         )
-    rest = Starts(mixture, specification.dataset.start_rows).make(2, np.random.default_rng(0))
-    if not (start := mixture.adopt(other.export(estimate.some_draws(1)[0]), rest)):
+    # Any parameter that the estimate lacks comes from an ordinary start.
+    starts = Starts(mixture, specification.dataset.start_rows)
+    defaults = starts.make(_RANDOM_PARTITION, np.random.default_rng(0))
+    start = mixture.adopt(other.export(estimate.some_draws(1)[0]), defaults)
+    if not start:
         raise DataError("init= is an estimate of another kind of model. Pass its labels instead.")
     return start
 
 
 def _given_start(specification: Specification, init: Any) -> Parameters:
+    """The starting parameters for `init`, which is an estimate or one label for each row."""
     if isinstance(init, Estimate):
         return _start_from_estimate(specification, fitted_of(init))
-    dataset, mixture = specification.dataset, specification.mixture
+    dataset = specification.dataset
+    mixture = specification.mixture
     if np.ndim(init) != 1 or len(init) != dataset.n_rows or not dataset.is_in_memory:
         raise DataError(
             f"init= must be an Estimate, or one label for each of the {dataset.n_rows} rows of a "
@@ -83,7 +111,9 @@ def _needs_sampling(mixture: Mixture, rows: Rows) -> bool:
 
 
 def _check_intervals(specification: Specification) -> None:
-    mixture, most = specification.mixture, specification.mixture.max_censored_cells
+    """Refuse a table with interval cells for which EM has no exact step."""
+    mixture = specification.mixture
+    most = mixture.max_censored_cells
     if mixture.layout.discrete:
         cause = f"ordinal= or nominal= columns, such as {mixture.layout.discrete[0].label!r}"
     elif not most:
@@ -96,14 +126,15 @@ def _check_intervals(specification: Specification) -> None:
 
 
 def objective_for(specification: Specification, method: str, covariance: str | None) -> Objective:
-    mixture, p = specification.mixture, specification.mixture.layout.size
+    """What EM is to maximise, after checking that EM can fit this model in this way."""
+    mixture = specification.mixture
+    p = mixture.layout.size
     if method not in ("ml", "map"):
         raise ValueError(f"method must be 'ml' or 'map', not {method!r}.")
     if isinstance(mixture.family, LearnedPrior):
         raise ValueError(
             f"EM cannot fit a model with an {type(mixture.prior).__name__}. Use mm.sample, or "
-            "leave "
-            "prior= out."
+            "leave prior= out."
         )
     if mixture.layout.has_intervals:
         _check_intervals(specification)
@@ -166,8 +197,10 @@ def fit_em(
     specification = specification_of(model)
     if specification.is_extended:
         raise ValueError("EM cannot fit an extended model. Use mm.sample or pm.sample.")
-    mixture, objective = specification.mixture, objective_for(specification, method, covariance)
-    n_init, max_iter = check_count("n_init", n_init), check_count("max_iter", max_iter)
+    mixture = specification.mixture
+    objective = objective_for(specification, method, covariance)
+    n_init = check_count("n_init", n_init)
+    max_iter = check_count("max_iter", max_iter)
     tol = mixture.family.default_tol if tol is None else tol
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, and is {tol}.")
@@ -180,36 +213,89 @@ def fit_em(
         else:
             start = _given_start(specification, init)
             climb = Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
-    found = climb.optimum(specification.dataset.log_jacobian)
-    unfinished = f"EM has not converged after {len(found.history)} passes. Raise max_iter or tol."
-    messages = _DEGENERATE * found.degenerate, unfinished * (tol > 0 and not found.converged)
-    for message in filter(None, (mixture.family.caveat(found.params), *messages)):
-        warn(message, FitWarning)
-    return Estimate(Fitted.of(specification, found))
+    optimum = climb.optimum(dataset.log_jacobian)
+    caveat = mixture.family.caveat(optimum.params)
+    if caveat:
+        warn(caveat, FitWarning)
+    if optimum.degenerate:
+        warn(_DEGENERATE, FitWarning)
+    if tol > 0 and not optimum.converged:
+        n_passes = len(optimum.history)
+        warn(f"EM has not converged after {n_passes} passes. Raise max_iter or tol.", FitWarning)
+    return Estimate(Fitted.of(specification, optimum))
 
 
-def _warn_of(found: Shortfall, how: str) -> None:
-    warn(f"Sampling has not converged {how}: {found}. {ADVICE}", FitWarning)
+def _warn_of(missed: Shortfall, how: str) -> None:
+    warn(f"Sampling has not converged {how}: {missed}. {ADVICE}", FitWarning)
+
+
+def _growth_for_parameters(fitted: Fitted, affordable: int) -> int:
+    """How many times as long the chains must be for the relabelled parameters to converge."""
+    most = min(affordable, _MOST_GROWTH)
+    if most <= 1:
+        return 1
+    missed = shortfall(relabelled(fitted), _PARAMETER_SLACK)
+    if missed is None:
+        return 1
+    return int(np.clip(missed.factor / _PARAMETER_SLACK + 1, 2, most))
 
 
 def _lengthen(specification: Specification, draws: Draws, thin: int, sweeps: int) -> int:
     """How many times as long the chains must be, as far as the budget allows."""
-    fitted, (n_chains, n_draws) = Fitted.of(specification, draws), draws.loglik.shape
+    fitted = Fitted.of(specification, draws)
+    n_chains, n_draws = draws.loglik.shape
 
     def growth_within(budget: float) -> int:
-        return int((budget / n_chains / specification.sweep_cost - sweeps) / (n_draws * thin) + 0.5)
+        sweeps_left = budget / n_chains / specification.sweep_cost - sweeps
+        return int(sweeps_left / (n_draws * thin) + 0.5)
 
-    if not (found := shortfall(label_free(fitted))):
-        # Overlapping components may never settle, so their parameters get less, and no warning.
-        most = min(growth_within(_CONVERGING_BUDGET / 6), _MOST_GROWTH)
-        found = shortfall(relabelled(fitted), _PARAMETER_SLACK) if most > 1 else None
-        return int(np.clip(found.factor / _PARAMETER_SLACK + 1, 2, most)) if found else 1
-    if (affordable := growth_within(_CONVERGING_BUDGET)) < 2:
-        _warn_of(found, f"within its budget, at thin={thin}")
+    missed = shortfall(label_free(fitted))
+    if missed is None:
+        # The parameters of overlapping components may never settle. So they have a smaller budget,
+        # and there is no warning if it runs out.
+        budget = _CONVERGING_BUDGET / _PARAMETER_BUDGET_DIVISOR
+        return _growth_for_parameters(fitted, growth_within(budget))
+    affordable = growth_within(_CONVERGING_BUDGET)
+    if affordable < 2:
+        _warn_of(missed, f"within its budget, at thin={thin}")
         return 1
-    factor = int(np.ceil(min(1.3 * found.factor, _MOST_GROWTH)))
-    # A last round that the budget could not pay for is better made now.
-    return affordable if affordable < 3 * factor and found.factor > 1.5 else min(factor, affordable)
+    growth = int(np.ceil(min(_GROWTH_MARGIN * missed.factor, _MOST_GROWTH)))
+    if affordable < _LAST_ROUND_RATIO * growth and missed.factor > _LARGE_SHORTFALL:
+        return affordable
+    return min(growth, affordable)
+
+
+def _sample_with_pymc(
+    model: Any,
+    start: Parameters | None,
+    rng: np.random.Generator,
+    draws: int,
+    thin: int,
+    **options: Any,
+) -> Posterior:
+    """Sample an extended model with `pm.sample`, and thin its draws afterwards."""
+    idata = model.mixture_link.sample(start, rng, draws=draws * thin, **options)
+    if thin > 1:
+        idata = idata.isel(draw=slice(thin - 1, None, thin))
+    return Posterior.from_idata(model, idata)
+
+
+def _traced_rows(specification: Specification, n_draws: int) -> Any:
+    """The rows whose latents are kept: all of them if there is room, or else a few."""
+    dataset = specification.dataset
+    gaps_per_row = np.isnan(dataset.start_rows.values).sum(1).mean()
+    latents_per_row = gaps_per_row + len(specification.mixture.extras.start)
+    n_values = dataset.n_rows * (1 + latents_per_row) * n_draws  # the 1 is the row's label
+    return slice(None) if n_values <= STORED_VALUES else dataset.probe_rows
+
+
+def _default_thin(specification: Specification) -> int:
+    """The sweeps for each draw in the first round."""
+    family = specification.mixture.family
+    if not isinstance(family, CostlyDensity):
+        return 1
+    affordable = _THINNING_BUDGET // specification.sweep_cost
+    return int(np.clip(affordable, 1, family.most_sweeps_per_draw))
 
 
 def sample(
@@ -258,40 +344,43 @@ def sample(
     [80.0, 50.0]
     """
     specification = specification_of(model)
-    mixture, dataset = specification.mixture, specification.dataset
-    draws, chains = check_count("draws", draws), check_count("chains", chains)
+    dataset = specification.dataset
+    draws = check_count("draws", draws)
+    chains = check_count("chains", chains)
     tune = check_count("tune", tune, 0)
-    cores = cores if cores is None else check_count("cores", cores)
-    thin = thin if thin is None else check_count("thin", thin)
-    given = None if init is None else _given_start(specification, init)
-    rng, converges = np.random.default_rng(random_seed), thin is None and chains > 1
-    converges &= draws * chains >= FEWEST_DRAWS
+    if cores is not None:
+        cores = check_count("cores", cores)
+    if thin is not None:
+        thin = check_count("thin", thin)
+    start = None if init is None else _given_start(specification, init)
+    rng = np.random.default_rng(random_seed)
+    checks_convergence = thin is None and chains > 1 and draws * chains >= FEWEST_DRAWS
+
     if model is not specification and model.mixture_link.has_additions:
         specification.check_names()
-        every = thin or 1
-        options = {"draws": draws * every, "tune": tune, "chains": chains, "cores": cores}
-        idata = model.mixture_link.sample(given, rng, progressbar=progressbar, **options)
-        kept = idata.isel(draw=slice(every - 1, None, every)) if every > 1 else idata
-        posterior = Posterior.from_idata(model, kept)
-        if converges and (missed := shortfall(label_free(fitted_of(posterior)))):
-            _warn_of(missed, "through pm.sample, which makes one sweep for each draw")
+        options = {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
+        posterior = _sample_with_pymc(model, start, rng, draws, thin or 1, **options)
+        if checks_convergence:
+            missed = shortfall(label_free(fitted_of(posterior)))
+            if missed is not None:
+                _warn_of(missed, "through pm.sample, which makes one sweep for each draw")
         return posterior
 
-    latent_cells = np.isnan(dataset.start_rows.values).sum(1).mean() + len(mixture.extras.start)
-    keep = dataset.n_rows * (1 + latent_cells) * draws * chains <= STORED_VALUES
-    if thin is None and isinstance(mixture.family, CostlyDensity):
-        affordable = _THINNING_BUDGET // specification.sweep_cost
-        thin = int(np.clip(affordable, 1, mixture.family.most_sweeps_per_draw))
+    if thin is None:
+        thin = _default_thin(specification)
     with (
         announcing_compilation(progressbar),
         single_threaded_blas(),
         naming_outlier(dataset.layout, dataset.start_rows),
     ):
-        traced = slice(None) if keep else dataset.probe_rows
-        running = start_chains(specification, chains, draws, rng, given, traced, cores)
-        lengthen = [partial(_lengthen, specification)] * converges
-        found = run_chains(running, tune, thin or 1, cores, progressbar, *lengthen)
-    return new_posterior(Fitted.of(specification, found))
+        traced = _traced_rows(specification, draws * chains)
+        running = start_chains(specification, chains, draws, rng, start, traced, cores)
+        if checks_convergence:
+            lengthen = partial(_lengthen, specification)
+            drawn = run_chains(running, tune, thin, cores, progressbar, lengthen)
+        else:
+            drawn = run_chains(running, tune, thin, cores, progressbar)
+    return new_posterior(Fitted.of(specification, drawn))
 
 
 def load(
@@ -328,7 +417,9 @@ def load(
         path, lambda file: read_imputer(file) if holds_imputer(file) else read_fit(file)
     )
     if not isinstance(saved, Fitted):
-        return Imputer(with_functions(saved, derived, applies) if derived or applies else saved)
+        if derived or applies:
+            saved = with_functions(saved, derived, applies)
+        return Imputer(saved)
     if derived or applies:
         raise DataError(f"derived= and applies= are for a saved imputer, and {path} holds a fit.")
     return Estimate(saved) if saved.optimum else Posterior(saved)

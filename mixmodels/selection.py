@@ -4,7 +4,7 @@ import html
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,14 +31,21 @@ from mixmodels.tables.options import Columns, as_labels
 from mixmodels.tables.table import Table
 
 _CRITERIA = ("bic", "aic", "icl")
-_MAX_ITER, _MOST_RANK = 1000, 8
+# When each fit stops: its most passes, and its smallest relative tolerance. They are looser than
+# those of `fit_em`, which saves time over many fits at a small cost in the log likelihood.
+_MAX_ITER = 1000
+_SMALLEST_TOL = 1e-9
+# The most factors that are tried by default. Each rank adds a fit for each number of components.
+_MOST_RANK = 8
+# The best fits that are shown when a selection is printed.
+_FITS_SHOWN = 8
 # Starting worker processes costs about as much as this many small fits.
 _FITS_FOR_PROCESSES = 24
 
 
 @dataclass(frozen=True, repr=False)
 class Selection:
-    """What `select` found. `table` lists every fit, best first, and `fits` holds them in step."""
+    """What `select` found: a `table` of all fits, best first, and the `fits` in that order."""
 
     table: pd.DataFrame
     fits: tuple[Estimate | None, ...]
@@ -59,10 +66,11 @@ class Selection:
         )
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{self.table.head(8).round(2).to_string()}"
+        return f"{self._title()}\n{self.table.head(_FITS_SHOWN).round(2).to_string()}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._title())}</p>{self.table.head(8).round(2).to_html()}"
+        table = self.table.head(_FITS_SHOWN).round(2).to_html()
+        return f"<p>{html.escape(self._title())}</p>{table}"
 
 
 @dataclass(frozen=True)
@@ -75,10 +83,23 @@ class BootstrapTest:
     null_statistics: Array = field(repr=False)
 
 
+class _ModelChoice(NamedTuple):
+    """One of the combinations that `select` tries."""
+
+    model: str
+    covariance: str
+    n_components: int
+    n_factors: int | None
+
+
+# The model of each choice, or None if it has more components than the table has rows.
+_Candidates = dict[_ModelChoice, Specification | None]
+
+
 def _fit(
     model: Specification, objective: Objective, n_init: int, rng: np.random.Generator
 ) -> Optimum:
-    tol = max(model.mixture.family.default_tol, 1e-9)
+    tol = max(model.mixture.family.default_tol, _SMALLEST_TOL)
     with single_threaded_blas():
         climb = search(model, objective, n_init, _MAX_ITER, tol, rng)
     return climb.optimum(model.dataset.log_jacobian)
@@ -87,7 +108,7 @@ def _fit(
 def _fit_candidate(
     model: Specification, objective: Objective, n_init: int, rng: np.random.Generator
 ) -> Optimum | None:
-    """None if the arithmetic fails from every start, which need not stop the other candidates."""
+    """Fit one candidate, or give None if every start fails, so that the others can go on."""
     try:
         return _fit(model, objective, n_init, rng)
     except NumericalError:
@@ -97,7 +118,11 @@ def _fit_candidate(
 def _in_parallel(
     tasks: Sequence[Any], dataset: Dataset, cores: int | None, progressbar: bool
 ) -> Iterator[Any]:
-    """On processes, since a small table's M-steps hold the GIL. A large one has threads instead."""
+    """Run the tasks, and yield their results in order.
+
+    Many fits to a small table run in separate processes, because their M-steps hold Python's
+    global interpreter lock. Fits to a large table run in turn, and each uses threads.
+    """
     cores = available_cores() if cores is None else check_count("cores", cores)
     worthwhile = len(tasks) >= _FITS_FOR_PROCESSES and dataset.source.is_small
     results = Parallel(cores if worthwhile else 1, return_as="generator", max_nbytes=None)(tasks)
@@ -107,14 +132,87 @@ def _in_parallel(
             yield result
 
 
-def _row(name: str, code: str, count: int, fit: Estimate | None, n_rows: int) -> dict[str, Any]:
-    status = "too few rows" if count > n_rows else "failed"
-    row = {"model": name, "covariance": code, "n_components": count, "status": status}
-    if fit is not None:
-        finished = "ok" if fit.converged else "not converged"
-        row["status"] = "degenerate" if fit.degenerate else finished
-    row |= {each: getattr(fit, each, np.nan) for each in ("loglik", "n_parameters", *_CRITERIA)}
-    return row | {"degenerate": fit is None or fit.degenerate}
+def _ranks_to_try(n_factors: int | Iterable[int] | None, n_columns: int) -> list[int]:
+    if n_factors is None:
+        most = min(max(n_columns // 2, 1), _MOST_RANK)
+        return list(range(1, most + 1))
+    return [check_count("n_factors", rank) for rank in as_labels(n_factors)]
+
+
+def _candidates_of(
+    name: str,
+    dataset: Dataset,
+    counts: list[int],
+    ranks: list[int],
+    covariance: str | Iterable[str] | None,
+) -> _Candidates:
+    """All combinations of those options that the model called `name` takes."""
+    family = recipe_of(name).family
+    codes: Sequence[Any] = [Objective().covariance]
+    if issubclass(family, ConstrainedCovariances):
+        codes = CODES if covariance is None else as_labels(covariance)
+    model_ranks: Sequence[int | None] = ranks if "n_factors" in family.settings else [None]
+    candidates: _Candidates = {}
+    for count, rank in product(counts, model_ranks):
+        model = None
+        if count <= dataset.n_rows:
+            model = Specification.build(name, dataset, count, n_factors=rank)
+        for code in codes:
+            canonical = canonical_code(str(code), dataset.layout.size)
+            candidates[_ModelChoice(name, canonical, count, rank)] = model
+    return candidates
+
+
+def _fit_all(
+    candidates: _Candidates,
+    dataset: Dataset,
+    n_init: int,
+    cores: int | None,
+    progressbar: bool,
+    rng: np.random.Generator,
+) -> list[Estimate | None]:
+    """Each candidate's estimate, or None if it could not be fitted."""
+    streams = rng.spawn(len(candidates))
+    models = {}
+    tasks = []
+    for (choice, model), stream in zip(candidates.items(), streams, strict=True):
+        if model is None:
+            continue
+        objective = objective_for(model, "ml", choice.covariance)
+        n_init = check_count("n_init", n_init)
+        models[choice] = model
+        tasks.append(delayed(_fit_candidate)(model, objective, n_init, stream))
+    optima = list(_in_parallel(tasks, dataset, cores, progressbar))
+    fits = {}
+    for (choice, model), optimum in zip(models.items(), optima, strict=True):
+        if optimum is not None:
+            fits[choice] = Estimate(Fitted.of(model, optimum))
+    return [fits.get(choice) for choice in candidates]
+
+
+def _status(choice: _ModelChoice, fit: Estimate | None, n_rows: int) -> str:
+    if fit is None:
+        return "too few rows" if choice.n_components > n_rows else "failed"
+    if fit.degenerate:
+        return "degenerate"
+    return "ok" if fit.converged else "not converged"
+
+
+def _row(choice: _ModelChoice, fit: Estimate | None, dataset: Dataset) -> dict[str, Any]:
+    """One candidate's row of the selection's table."""
+    row: dict[str, Any] = {
+        "model": choice.model,
+        # mclust's codes have a single letter if there is a single column.
+        "covariance": choice.covariance if dataset.layout.size > 1 else choice.covariance[0],
+        "n_components": choice.n_components,
+        "status": _status(choice, fit, dataset.n_rows),
+    }
+    for measure in ("loglik", "n_parameters", *_CRITERIA):
+        row[measure] = getattr(fit, measure, np.nan)
+    row["degenerate"] = fit is None or fit.degenerate
+    if choice.n_factors:
+        row["n_factors"] = choice.n_factors
+    return row
 
 
 def select(
@@ -171,45 +269,20 @@ def select(
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
-    counts = [check_count("n_components", each) for each in as_labels(n_components)]
+    counts = [check_count("n_components", count) for count in as_labels(n_components)]
     dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
-    p = dataset.layout.size
-    given = range(1, min(max(p // 2, 1), _MOST_RANK) + 1) if n_factors is None else n_factors
-    ranks: list[Any] = [check_count("n_factors", each) for each in as_labels(given)]
-    plans: dict[tuple[str, str, int, int | None], Specification | None] = {}
+    ranks = _ranks_to_try(n_factors, dataset.layout.size)
+    candidates: _Candidates = {}
     for name in map(str, as_labels(models)):
-        recipe = recipe_of(name)
-        if recipe.takes == "target" and target is None:
+        if recipe_of(name).takes == "target" and target is None:
             raise ValueError(f"{name} needs a target=.")
-        wanted: Sequence[Any] = [Objective().covariance]
-        if issubclass(recipe.family, ConstrainedCovariances):
-            wanted = CODES if covariance is None else as_labels(covariance)
-        for count, rank in product(
-            counts, ranks if "n_factors" in recipe.family.settings else [None]
-        ):
-            fits_in = count <= dataset.n_rows
-            plan = Specification.build(name, dataset, count, n_factors=rank) if fits_in else None
-            plans |= {(name, canonical_code(str(code), p), count, rank): plan for code in wanted}
-    if n_factors is not None and not any(rank for *_, rank in plans):
+        candidates |= _candidates_of(name, dataset, counts, ranks, covariance)
+    if n_factors is not None and not any(choice.n_factors for choice in candidates):
         raise ValueError("n_factors= is for models='factor_mixture'.")
-    streams = np.random.default_rng(random_seed).spawn(len(plans))
-    tasks = [
-        delayed(_fit_candidate)(
-            plan, objective_for(plan, "ml", code), check_count("n_init", n_init), stream
-        )
-        for ((_, code, *_), plan), stream in zip(plans.items(), streams, strict=True)
-        if plan is not None
-    ]
-    found = iter(list(_in_parallel(tasks, dataset, cores, progressbar)))
-    fits: list[Estimate | None] = []
-    for plan in plans.values():
-        optimum = next(found) if plan else None
-        fits.append(Estimate(Fitted.of(plan, optimum)) if plan and optimum else None)
-    rows = [
-        _row(name, code if p > 1 else code[0], count, fit, dataset.n_rows)
-        | ({"n_factors": rank} if rank else {})
-        for (name, code, count, rank), fit in zip(plans, fits, strict=True)
-    ]
+
+    rng = np.random.default_rng(random_seed)
+    fits = _fit_all(candidates, dataset, n_init, cores, progressbar, rng)
+    rows = [_row(choice, fit, dataset) for choice, fit in zip(candidates, fits, strict=True)]
     if all(row["degenerate"] for row in rows):
         raise DataError(
             "No candidate gave a sound fit. Include fewer components or simpler covariance "
@@ -224,19 +297,23 @@ def _likelihood_ratio(
 ) -> tuple[float, Optimum, bool]:
     """The statistic, the smaller fit, and whether either fit was degenerate."""
     larger = specification.with_components(specification.mixture.n_components + 1)
-    null, other = (_fit(each, objective, n_init, rng) for each in (specification, larger))
-    return max(2 * (other.loglik - null.loglik), 0.0), null, null.degenerate or other.degenerate
+    null = _fit(specification, objective, n_init, rng)
+    alternative = _fit(larger, objective, n_init, rng)
+    statistic = max(2 * (alternative.loglik - null.loglik), 0.0)
+    return statistic, null, null.degenerate or alternative.degenerate
 
 
 def _null_statistic(
     model: Specification, null: Optimum, n_init: int, rng: np.random.Generator
 ) -> float:
     """The statistic on a table simulated from `null`, with the real table's gaps."""
-    layout, frame = model.dataset.layout, model.dataset.table.frame.reset_index(drop=True)
+    layout = model.dataset.layout
+    frame = model.dataset.table.frame.reset_index(drop=True)
     rows = model.mixture.simulate(null.params, len(frame), rng)
     for column in layout.modelled:
         drawn = pd.Series(column.decode(Cells.plain(rows.completed, rows.codes)))
-        frame.isetitem(column.position, drawn.mask(decoded(frame.iloc[:, column.position]).isna()))
+        is_missing = decoded(frame.iloc[:, column.position]).isna()
+        frame.isetitem(column.position, drawn.mask(is_missing))
     simulated = Specification(model.mixture, Dataset.in_memory(Table.of(frame), layout))
     return _likelihood_ratio(simulated, null.objective, n_init, rng)[0]
 
@@ -281,7 +358,8 @@ def bootstrap_test(
     >>> mm.bootstrap_test(model, n_bootstrap=9, n_init=2, progressbar=False).p_value
     0.1
     """
-    model, rng = specification_of(model), np.random.default_rng(random_seed)
+    model = specification_of(model)
+    rng = np.random.default_rng(random_seed)
     if model.is_extended or not model.dataset.is_in_memory:
         raise ValueError("The bootstrap test needs an unextended model of a table in memory.")
     if any(
@@ -291,7 +369,8 @@ def bootstrap_test(
             "The bootstrap test needs every row's limits, which text gives for the censored rows "
             "alone. Pass them as censored={column: (lower, upper)}."
         )
-    objective, n_init = objective_for(model, "ml", covariance), check_count("n_init", n_init)
+    objective = objective_for(model, "ml", covariance)
+    n_init = check_count("n_init", n_init)
     statistic, null, degenerate = _likelihood_ratio(model, objective, n_init, rng)
     if degenerate:
         message = "A fit to the real table is degenerate, so the test means little."

@@ -45,10 +45,19 @@ __all__ = ["GaussianMixture", "MixtureClassifier", "MixtureImputer"]
 RandomState = int | np.random.RandomState | None
 
 _NUMBERS = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
+# The draws that each chain of the classifier keeps, and the sweeps that it discards first. They
+# are half those of `mm.sample`, which trades some accuracy for a faster fit.
+_GIBBS_DRAWS = 500
+_GIBBS_TUNE = 500
+# The draws that the classifier averages over. More lower the noise, and slow each prediction.
 _CLASSIFIER_DRAWS = 200
+# The classifier's default. More components follow a class's shape better, but need more rows.
+_COMPONENTS_PER_CLASS = 2
 
 
 class _Estimator(BaseEstimator):
+    """What the estimators share: they accept NaN, and take a `random_state`."""
+
     random_state: RandomState
 
     def __sklearn_tags__(self) -> Tags:
@@ -130,7 +139,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         rows = validate_data(self, X, reset=reset, skip_check_array=self._is_mixed, **_NUMBERS)
         frame = Table.of(rows).frame.copy(deep=False)
         if reset:
-            self._labels = list((Table.of(X).frame if hasattr(X, "columns") else frame).columns)
+            labelled = Table.of(X).frame if hasattr(X, "columns") else frame
+            self._labels = list(labelled.columns)
             self._empty = np.flatnonzero(frame.isna().all())
         frame.columns = pd.Index(self._labels)
         for position in self._empty:
@@ -141,13 +151,17 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         return frame
 
     def _modelled_columns(self, frame: pd.DataFrame) -> list[Any]:
-        """Numbers are filled even if they look like identifiers: the next step may refuse NaN."""
+        """The columns to model, with a warning for each column that will keep its gaps.
+
+        Numbers are filled even if they look like identifiers, since the next step may refuse NaN.
+        """
         columns = []
         for label, column in frame.items():
             kind = NUMERIC if holds_numbers(column) else detect_kind(label, column)
             is_named = label in (*as_labels(self.categorical), *as_labels(self.ordinal))
             is_filled = is_named or kind in (NUMERIC, CATEGORICAL)
-            columns += [label] * (is_filled or kind == DATES)
+            if is_filled or kind == DATES:
+                columns.append(label)
             if column.hasnans and not is_filled:
                 message = f"Column {label!r} keeps its gaps, being left out: {kind}."
                 warn(message)
@@ -160,12 +174,19 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
             holds_numbers(column) for _, column in Table.of(X).frame.items()
         )
         frame = self._frame(X, reset=True)
-        if empty := list(frame.columns[self._empty]):
+        empty = list(frame.columns[self._empty])
+        if empty:
             message = f"Columns {empty} have no observed value, so their gaps are filled with 0."
             warn(message)
-        names = "categorical", "ordinal", "bounds", "non_negative", "whole_numbers"
-        options = {name: getattr(self, name) for name in names}
-        task = read_task(frame, columns=self._modelled_columns(frame), **options)
+        task = read_task(
+            frame,
+            columns=self._modelled_columns(frame),
+            categorical=self.categorical,
+            ordinal=self.ordinal,
+            bounds=self.bounds,
+            non_negative=self.non_negative,
+            whole_numbers=self.whole_numbers,
+        )
         fit = fit_task(task, self._rng(), most_components=self.max_components)
         self.imputer_ = Imputer(without_rows(fit))
         return self
@@ -218,7 +239,7 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
         X, y = validate_data(self, X, y, ensure_min_samples=2, **_NUMBERS)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        default = min(2 * len(self.classes_), len(X))
+        default = min(_COMPONENTS_PER_CLASS * len(self.classes_), len(X))
         model = specify(
             pd.DataFrame(X).assign(y=codes),
             "class_conditional",
@@ -228,10 +249,17 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
         )
         fit: Fit
         if self.method == "gibbs":
-            fit = sample(model, draws=500, tune=500, progressbar=False, random_seed=self._rng())
+            fit = sample(
+                model,
+                draws=_GIBBS_DRAWS,
+                tune=_GIBBS_TUNE,
+                progressbar=False,
+                random_seed=self._rng(),
+            )
         else:
             fit = fit_em(model, method=self.method, n_init=self.n_init, random_seed=self._rng())
-        # A fit's own methods use fewer draws for more rows, so a row's answer would vary.
+        # A fit's own methods use fewer draws for more rows. The draws are fixed here, so that a
+        # row's answer does not depend on how many rows come with it.
         draws = fitted_of(fit).some_draws(_CLASSIFIER_DRAWS)
         self._predictor = Predictor(model.mixture, draws, model.mixture.layout)
         return self
@@ -249,9 +277,14 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
 def _compact(covariances: Array, covariance_type: str) -> Array:
     """Full matrices in the shape that scikit-learn gives each of its own types."""
     variances = np.einsum("kii->ki", covariances)
-    # A spherical component's variances are equal, but for the zeros of constant columns.
-    shapes = {"tied": covariances[0], "diag": variances, "spherical": variances.max(1)}
-    return shapes.get(covariance_type, covariances).copy()
+    if covariance_type == "tied":
+        return covariances[0].copy()
+    if covariance_type == "diag":
+        return variances.copy()
+    if covariance_type == "spherical":
+        # A component's variances are equal, except for the zeros of constant columns.
+        return variances.max(1)
+    return covariances.copy()
 
 
 class GaussianMixture(DensityMixin, _Estimator):
@@ -310,15 +343,16 @@ class GaussianMixture(DensityMixin, _Estimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, ensure_min_samples=2, **_NUMBERS)
         varying = _varying_columns(X)
+        model = specify(
+            X,
+            self.model,
+            n_components=self.n_components,
+            columns=varying,
+            nu=self.nu,
+            n_factors=self.n_factors,
+        )
         estimate = fit_em(
-            specify(
-                X,
-                self.model,
-                n_components=self.n_components,
-                columns=varying,
-                nu=self.nu,
-                n_factors=self.n_factors,
-            ),
+            model,
             method=self.method,
             covariance=self.covariance_type,
             n_init=self.n_init,
@@ -330,15 +364,17 @@ class GaussianMixture(DensityMixin, _Estimator):
         self.weights_ = params["weights"].to_numpy()
         self.means_ = np.tile(np.fmax.reduce(X).astype(float), (self.n_components, 1))
         self.means_[:, varying] = params["mu"]
-        self._cov, self._varying = params["cov"].variable, varying
-        self.converged_, self.n_iter_ = estimate.converged, estimate.n_iter
+        self._cov = params["cov"].variable
+        self._varying = varying
+        self.converged_ = estimate.converged
+        self.n_iter_ = estimate.n_iter
         self._n_parameters = estimate.n_parameters
         self._predictor = fitted_of(estimate).predictor(None)
         return self
 
     @property
     def covariances_(self) -> Array:
-        """Computed when asked for, since a factor mixture may have thousands of columns."""
+        """The covariances, computed when read, since a factor mixture may have many columns."""
         n_components, p = self.means_.shape
         covariances = np.zeros((n_components, p, p))
         covariances[np.ix_(range(n_components), self._varying, self._varying)] = self._cov
@@ -374,7 +410,8 @@ class GaussianMixture(DensityMixin, _Estimator):
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """New rows (n_samples, n_features), and the component of each."""
         check_is_fitted(self)
-        mixture, params = self._predictor.mixture, self._predictor.draws[0]
+        mixture = self._predictor.mixture
+        params = self._predictor.draws[0]
         drawn = mixture.simulate(params, check_count("n_samples", n_samples), self._rng())
         X = self.means_[drawn.labels]
         for column in mixture.layout.numeric:

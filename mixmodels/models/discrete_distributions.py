@@ -1,4 +1,4 @@
-"""Each law of the weights, and categorical cells, as PyMC variables."""
+"""The mixing weights and the categorical cells as PyMC variables."""
 
 from functools import partial, singledispatch
 from typing import Any
@@ -14,27 +14,39 @@ from mixmodels.results.gaps import Gaps
 
 
 def simplex(name: str, counts: Array, dims: tuple[str, ...]) -> Any:
+    """Add Dirichlet probabilities, or the constant 1 if there is only one category."""
     if counts.shape[-1] == 1:
         return pm.Deterministic(name, pt.ones(counts.shape), dims=dims)
     return pm.Dirichlet(name, counts, dims=dims)
 
 
 def categorical_cells(names: Names, levels: Array, probs: Any, labels: Any = None) -> Any:
-    """Add a column's observed cells and its missing ones, whose `levels` are negative."""
-    model, completed = pm.modelcontext(None), pt.as_tensor(np.maximum(levels, 0).astype(np.int64))
-    for name, known in ((names.observed, True), (names.unobserved, False)):
-        if len(rows := np.flatnonzero((levels >= 0) == known)):
-            model.add_coord(f"{name}_cell", range(len(rows)))
-            own = probs if labels is None else probs[labels[rows]]
-            observed = levels[rows].astype(np.int64) if known else None
-            cells = pm.Categorical(name, own, observed=observed, dims=f"{name}_cell")
-            completed = completed if known else pt.set_subtensor(completed[rows], cells)
+    """Add a column's observed and missing cells, and return the completed column.
+
+    `levels` is negative at a missing cell. If the rows' `labels` are given, `probs` has one row
+    for each component.
+    """
+    model = pm.modelcontext(None)
+    completed = pt.as_tensor(np.maximum(levels, 0).astype(np.int64))
+    for name, is_observed in ((names.observed, True), (names.unobserved, False)):
+        rows = np.flatnonzero((levels >= 0) == is_observed)
+        if len(rows) == 0:
+            continue
+        dim = f"{name}_cell"
+        model.add_coord(dim, range(len(rows)))
+        row_probs = probs if labels is None else probs[labels[rows]]
+        if is_observed:
+            pm.Categorical(name, row_probs, observed=levels[rows].astype(np.int64), dims=dim)
+        else:
+            cells = pm.Categorical(name, row_probs, dims=dim)
+            completed = pt.set_subtensor(completed[rows], cells)
     return completed
 
 
-def _dirichlet_weights(law: DirichletWeights, gaps: Gaps) -> tuple[Any, Any]:
-    """The weights of the table's rows, and those of a new row."""
-    weights = simplex("weights", np.full(law.n_components, law.prior.weight_count), ("component",))
+def _dirichlet_weights(weighting: DirichletWeights, gaps: Gaps) -> tuple[Any, Any]:
+    """Add the weights, and return those of the table's rows and those of a new row."""
+    counts = np.full(weighting.n_components, weighting.prior.weight_count)
+    weights = simplex("weights", counts, ("component",))
     return weights, weights
 
 
@@ -42,12 +54,15 @@ weights_of = singledispatch(_dirichlet_weights)
 
 
 @weights_of.register
-def _class_weights(law: ClassWeights, gaps: Gaps) -> tuple[Any, Any]:
-    probs = simplex("class_probs", np.full(law.n_classes, law.prior.class_count), ("class",))
-    counts = np.full((law.n_classes, law.n_components), law.prior.weight_count)
+def _class_weights(weighting: ClassWeights, gaps: Gaps) -> tuple[Any, Any]:
+    """A row takes the weights of its class, and a new row their average over the classes."""
+    prior = weighting.prior
+    probs = simplex("class_probs", np.full(weighting.n_classes, prior.class_count), ("class",))
+    counts = np.full((weighting.n_classes, weighting.n_components), prior.weight_count)
     weights = simplex("weights", counts, ("class", "component"))
-    names = gaps.mixture.categorical.names[law.target]
-    return weights[categorical_cells(names, gaps.cells.codes[:, 0], probs)], probs @ weights
+    names = gaps.mixture.categorical.names[weighting.target]
+    classes = categorical_cells(names, gaps.cells.codes[:, 0], probs)
+    return weights[classes], probs @ weights
 
 
 def _draw_stick_logits(concentration: Any, size: Any, *, count: int) -> Any:
@@ -60,12 +75,13 @@ def _stick_logit_logp(value: Any, concentration: Any) -> Any:
 
 
 @weights_of.register
-def _stick_weights(law: StickWeights, gaps: Gaps) -> tuple[Any, Any]:
-    """Beta(1, concentration) sticks, held as logits because the last weights underflow."""
-    prior, count = law.prior, law.n_components - 1
+def _stick_weights(weighting: StickWeights, gaps: Gaps) -> tuple[Any, Any]:
+    """The sticks are Beta(1, concentration), held as logits because the last weights underflow."""
+    prior = weighting.prior
+    count = weighting.n_components - 1
     concentration = pm.Gamma("concentration", prior.concentration_shape, prior.concentration_rate)
     if count == 0:
-        return _dirichlet_weights(law, gaps)
+        return _dirichlet_weights(weighting, gaps)
     logits = pm.CustomDist(
         "stick_logits",
         concentration,

@@ -1,4 +1,4 @@
-"""The model factories."""
+"""The model factories: one function for each model, which builds it as a PyMC model."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -81,9 +81,17 @@ def gaussian_mixture(
     >>> [rv.name for rv in model.free_RVs]
     ['weights', 'B', 'cov', 'mu', 'z', 'y_unobserved']
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
-    return build_model(data, "gaussian_mixture", n_components=n_components, **options)
+    return build_model(
+        data,
+        "gaussian_mixture",
+        n_components=n_components,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
+    )
 
 
 def cluster_weighted(
@@ -135,10 +143,17 @@ def cluster_weighted(
     >>> len(model.coords["component"])
     20
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(
-        data, "cluster_weighted", n_components=max_components, inputs=inputs, **options
+        data,
+        "cluster_weighted",
+        n_components=max_components,
+        inputs=inputs,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
     )
 
 
@@ -191,10 +206,17 @@ def class_conditional(
     >>> model.coords["class"]
     ('setosa', 'versicolor', 'virginica')
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(
-        data, "class_conditional", n_components=n_components, target=target, **options
+        data,
+        "class_conditional",
+        n_components=n_components,
+        target=target,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
     )
 
 
@@ -243,9 +265,17 @@ def skew_normal_mixture(
     >>> model.named_vars_to_dims["skew"]
     ('component', 'column')
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
-    return build_model(data, "skew_normal_mixture", n_components=n_components, **options)
+    return build_model(
+        data,
+        "skew_normal_mixture",
+        n_components=n_components,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
+    )
 
 
 def student_t_mixture(
@@ -298,9 +328,18 @@ def student_t_mixture(
     >>> model.named_vars_to_dims["nu"]
     ('component',)
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
-    return build_model(data, "student_t_mixture", n_components=n_components, nu=nu, **options)
+    return build_model(
+        data,
+        "student_t_mixture",
+        n_components=n_components,
+        nu=nu,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
+    )
 
 
 def factor_mixture(
@@ -355,8 +394,15 @@ def factor_mixture(
     >>> model.named_vars_to_dims["loadings"]
     ('component', 'column', 'factor')
     """
-    options: Any = {"columns": columns, "categorical": categorical, "prior": prior}
-    options |= {"ordinal": ordinal, "nominal": nominal, "censored": censored}
     return build_model(
-        data, "factor_mixture", n_components=n_components, n_factors=n_factors, **options
+        data,
+        "factor_mixture",
+        n_components=n_components,
+        n_factors=n_factors,
+        columns=columns,
+        categorical=categorical,
+        ordinal=ordinal,
+        nominal=nominal,
+        censored=censored,
+        prior=prior,
     )

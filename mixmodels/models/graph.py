@@ -1,9 +1,11 @@
 """A mixture as a PyMC model, in the data's units.
 
-A family's `graph` names a function (family, model) that adds its own variables, after the shared
-ones. It returns a function (labels, whether the rows are new ones, which need latents of their
-own) that gives the rows' means, the components' covariances (or variances, if the cells are
-independent), and a factor on each row's standard deviations.
+The variables that all families share are added here. A family adds its own through the function
+that its `graph` names, which takes the family and the model.
+
+That function returns a second one. Its arguments are the rows' labels, and whether the rows are
+new and so need new latents. It returns the rows' means, the components' covariances (or their
+variances, if the cells are independent), and a factor on each row's standard deviations.
 """
 
 from pkgutil import resolve_name
@@ -22,9 +24,11 @@ from mixmodels.results.gaps import Gaps
 
 
 def _add_shared_priors(family: InverseWishartFamily) -> None:
-    """The matrices, their common scale and the centres."""
-    prior, units = family.prior, family.layout.scale
-    variances, floor = units**2 / prior.scale_rate, prior.floor * units**2
+    """Add the components' matrices, the scale that they share, and the components' centres."""
+    prior = family.prior
+    units = family.layout.scale
+    variances = units**2 / prior.scale_rate
+    floor = prior.floor * units**2
     if family.scale_name == "B":
         scale = 2 * wishart("B", prior.scale_df, variances / 2, units)
     elif family.scale_name == "delta":
@@ -42,19 +46,24 @@ def _add_shared_priors(family: InverseWishartFamily) -> None:
 
 
 def add_variables(model: Any, gaps: Gaps) -> None:
-    mixture, shape, codes = gaps.mixture, gaps.numbers.shape, gaps.cells.codes
+    """Add all the mixture's variables to `model`, which must be the current PyMC context."""
+    mixture = gaps.mixture
+    shape = gaps.numbers.shape
+    n_rows = shape[0]
     row_weights, new_weights = weights_of(mixture.law, gaps)
     if isinstance(mixture.family, InverseWishartFamily):
         _add_shared_priors(mixture.family)
-    normals = resolve_name(mixture.family.graph)(mixture.family, model)
-    z = pm.Categorical(LABELS, row_weights, dims="row")
+    moments_of = resolve_name(mixture.family.graph)(mixture.family, model)
+    labels = pm.Categorical(LABELS, row_weights, dims="row")
     for column, names in mixture.categorical.features.items():
         counts = np.tile(mixture.law.prior.level_counts[column.span], (mixture.n_components, 1))
         probs = simplex(names.probs, counts, ("component", names.dimension))
-        categorical_cells(names, codes[:, column.at] - column.first_code, probs, z)
-    table = add_cells(RowNormals.of(normals(z, False), z, shape[0]), gaps)
-    new_z = pm.Categorical.dist(new_weights, shape=shape[0])
-    replicate = RowNormals.of(normals(new_z, True), new_z, shape[0]).draw(shape)
+        levels = gaps.cells.codes[:, column.at] - column.first_code
+        categorical_cells(names, levels, probs, labels)
+    table = add_cells(RowNormals.of(moments_of(labels, False), labels, n_rows), gaps)
+
+    new_labels = pm.Categorical.dist(new_weights, shape=n_rows)
+    replicate = RowNormals.of(moments_of(new_labels, True), new_labels, n_rows).draw(shape)
     for name, variable in (("y_completed", table), ("y_replicate", replicate)):
         variable.name = name
         model.add_named_variable(variable, dims=("row", "column"))

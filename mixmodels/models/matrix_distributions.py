@@ -19,27 +19,35 @@ def _transpose(matrices: Any) -> Any:
 
 
 def log_diagonal(roots: Any) -> Any:
+    """The logs of each matrix's diagonal."""
     return pt.log(pt.diagonal(roots, axis1=-2, axis2=-1))
 
 
 def invert_lower(roots: Any, size: int) -> Any:
+    """The inverses of lower triangular matrices."""
     return pt.linalg.solve_triangular(roots, pt.as_tensor(np.eye(size)), lower=True, b_ndim=2)
 
 
 class CholeskyTransform(Transform):
-    """A covariance as the Cholesky factor of its standardised form, with a log diagonal."""
+    """A covariance as the Cholesky factor of its standardised form, with a log diagonal.
+
+    The methods that end in `_array` compute the same in NumPy, for the Gibbs steps.
+    """
 
     name = "cholesky"
 
     def __init__(self, units: Array) -> None:
-        self.units, self.size = units, len(units)
+        self.units = units
+        self.size = len(units)
         self.rows, self.columns = np.tril_indices(self.size)
         self.on_diagonal = self.rows == self.columns
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         roots = pt.linalg.cholesky(value / np.outer(self.units, self.units))
         entries = roots[..., self.rows, self.columns]
-        return pt.where(self.on_diagonal, pt.log(pt.where(self.on_diagonal, entries, 1.0)), entries)
+        # Entries off the diagonal may be negative, so they must not reach the logarithm.
+        logs = pt.log(pt.where(self.on_diagonal, entries, 1.0))
+        return pt.where(self.on_diagonal, logs, entries)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         entries = pt.where(self.on_diagonal, pt.exp(value * self.on_diagonal), value)
@@ -66,7 +74,7 @@ class CholeskyTransform(Transform):
 
 
 def bartlett(df: Any, shape: tuple[int, ...]) -> Any:
-    """Lower triangular matrices A with A A' Wishart(df, I)."""
+    """Draw lower triangular matrices A such that A A' is Wishart(df, I)."""
     size = shape[-1]
     if isinstance(df, Real) and df <= size - 1:
         return np.nan * pm.Normal.dist(shape=shape)  # an improper prior has no draws
@@ -75,7 +83,9 @@ def bartlett(df: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _log_normaliser(df: float, size: int) -> float:
-    return df * size / 2 * np.log(2) + multigammaln(df / 2, size) if df > size - 1 else 0.0
+    if df <= size - 1:
+        return 0.0  # an improper prior has no normalising constant
+    return df * size / 2 * np.log(2) + multigammaln(df / 2, size)
 
 
 def _wishart_draw(variances: Any, size: Any, *, df: float, p: int) -> Any:
@@ -90,7 +100,7 @@ def _wishart_logp(value: Any, variances: Any, *, df: float, p: int) -> Any:
 
 
 def wishart(name: str, df: float, variances: Array, units: Array) -> Any:
-    """Wishart(df, diag(variances)). With df <= p - 1 it is improper, and lacks its constant."""
+    """Add a Wishart(df, diag(variances)) matrix, which is improper if df <= p - 1."""
     p = len(units)
     return pm.CustomDist(
         name,
@@ -111,20 +121,24 @@ def _inverse_wishart_draw(scale: Any, size: Any, *, df: float, shape: tuple[int,
 
 
 def _inverse_wishart_logp(value: Any, scale: Any, *, df: float, floor: Array) -> Any:
-    p, roots, scale_root = len(floor), pt.linalg.cholesky(value), pt.linalg.cholesky(scale)
+    p = len(floor)
+    roots = pt.linalg.cholesky(value)
+    scale_root = pt.linalg.cholesky(scale)
     logp = df * log_diagonal(scale_root).sum() - (df + p + 1) * log_diagonal(roots).sum(-1)
     logp -= ((invert_lower(roots, p) @ scale_root) ** 2).sum((-2, -1)) / 2 + _log_normaliser(df, p)
-    above = pt.all(pt.diagonal(pt.linalg.cholesky(value - np.diag(floor)), axis1=-2, axis2=-1) > 0)
-    return pt.switch(above, logp.sum(), -np.inf)
+    # A matrix is above the floor if their difference is positive definite.
+    excess_roots = pt.linalg.cholesky(value - np.diag(floor))
+    is_above_floor = pt.all(pt.diagonal(excess_roots, axis1=-2, axis2=-1) > 0)
+    return pt.switch(is_above_floor, logp.sum(), -np.inf)
 
 
 def inverse_wisharts(
     name: str, df: float, scale: Any, count: int, floor: Array, units: Array
 ) -> Any:
-    """One InverseWishart(df, scale) matrix for each component, with no density below the floor.
+    """Add an InverseWishart(df, scale) matrix for each component, with no density below `floor`.
 
-    The floor cuts the joint prior: no normaliser that depends on `scale` is added. Prior draws
-    ignore it.
+    The floor truncates the joint prior of these matrices and `scale`, so the normalising constant
+    that it adds does not depend on `scale`, and is left out. Prior draws ignore the floor.
     """
     shape = (count, len(units), len(units))
     return pm.CustomDist(

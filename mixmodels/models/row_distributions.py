@@ -19,6 +19,12 @@ from mixmodels.mixtures.mixture import INTERVAL_CELLS, MISSING_CELLS
 from mixmodels.models.matrix_distributions import invert_lower, log_diagonal
 from mixmodels.results.gaps import Gaps
 
+# A value on a limit is moved inside by this share of its unit, so that its transform is finite.
+_MARGIN = 1e-12
+# A value may pass a limit by this share of its column's scale. That allows for the rounding
+# error of a value on the limit that is transformed and transformed back.
+_ROUNDING_SLACK = 1e-9
+
 
 class RowNormals(NamedTuple):
     """Each row's distribution, given its label and latents."""
@@ -39,7 +45,9 @@ class RowNormals(NamedTuple):
 
     @property
     def signature(self) -> str:
-        return f"(n,p),(k,p{'' if self.is_diagonal else ',p'}),(n),(n)"
+        """The shapes of the four fields, written as `pm.CustomDist` needs them."""
+        cov_shape = "(k,p)" if self.is_diagonal else "(k,p,p)"
+        return f"(n,p),{cov_shape},(n),(n)"
 
     def take(self, rows: Array) -> "RowNormals":
         return RowNormals(self.means[rows], self.cov, self.spreads[rows], self.labels[rows])
@@ -51,14 +59,16 @@ class RowNormals(NamedTuple):
         return self.means + (pt.linalg.cholesky(self.cov)[self.labels] * noise[:, None, :]).sum(-1)
 
     def logp(self, table: Any, p: int) -> Any:
+        """The total log density of a completed table with `p` columns."""
         errors = (table - self.means) / self.spreads[:, None]
         if self.is_diagonal:
-            whitened, logs = errors / pt.sqrt(self.cov)[self.labels], pt.log(self.cov) / 2
+            whitened = errors / pt.sqrt(self.cov)[self.labels]
+            log_sds = pt.log(self.cov) / 2
         else:
             roots = pt.linalg.cholesky(self.cov)
             whitened = (invert_lower(roots, p)[self.labels] * errors[:, None, :]).sum(-1)
-            logs = log_diagonal(roots)
-        logp = -(whitened**2).sum(-1) / 2 - logs.sum(-1)[self.labels] - p * pt.log(self.spreads)
+            log_sds = log_diagonal(roots)
+        logp = -(whitened**2).sum(-1) / 2 - log_sds.sum(-1)[self.labels] - p * pt.log(self.spreads)
         return (logp - p / 2 * np.log(2 * np.pi)).sum()
 
 
@@ -73,13 +83,15 @@ class LimitsTransform(Transform):
 
     def __init__(self, limits: Array, units: Array) -> None:
         has_lower, has_upper = np.isfinite(limits).T
-        self.both, self.origin = has_lower & has_upper, np.where(has_lower, *limits.T)
-        self.unit = np.where(self.both, np.diff(limits)[:, 0], np.where(has_lower, units, -units))
+        self.both = has_lower & has_upper
+        self.origin = np.where(has_lower, limits[:, 0], limits[:, 1])
+        signed_units = np.where(has_lower, units, -units)
+        widths = limits[:, 1] - limits[:, 0]
+        self.unit = np.where(self.both, widths, signed_units)
+        self.largest_share = np.where(self.both, 1 - _MARGIN, np.inf)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        share = pt.clip(
-            (value - self.origin) / self.unit, 1e-12, np.where(self.both, 1 - 1e-12, np.inf)
-        )
+        share = pt.clip((value - self.origin) / self.unit, _MARGIN, self.largest_share)
         return pt.log(share) - pt.log1p(-share * self.both)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
@@ -89,9 +101,7 @@ class LimitsTransform(Transform):
         return (np.log(np.abs(self.unit)) + value - 2 * self.both * pt.softplus(value)).sum()
 
     def forward_array(self, value: Array) -> Array:
-        share = np.clip(
-            (value - self.origin) / self.unit, 1e-12, np.where(self.both, 1 - 1e-12, np.inf)
-        )
+        share = np.clip((value - self.origin) / self.unit, _MARGIN, self.largest_share)
         return np.log(share) - np.log1p(-share * self.both)
 
     def backward_array(self, value: Array) -> Array:
@@ -102,25 +112,32 @@ def _draw_in_limits(
     means: Any, cov: Any, spreads: Any, labels: Any, size: Any, *, gaps: Gaps
 ) -> Any:
     rows, columns = np.nonzero(gaps.cells.in_interval)
-    sds = spreads[rows] * pt.sqrt(cov[labels[rows], *[columns] * (cov.ndim - 1)])
+    components = labels[rows]
+    variances = cov[components, columns] if cov.ndim == 2 else cov[components, columns, columns]
+    sds = spreads[rows] * pt.sqrt(variances)
     return pm.TruncatedNormal.dist(
         means[rows, columns], sds, lower=gaps.limits[:, 0], upper=gaps.limits[:, 1]
     )
 
 
 def _add_intervals(normals: RowNormals, gaps: Gaps) -> Any:
-    limits, units = gaps.limits, gaps.scale[gaps.latents[INTERVAL_CELLS][1]]
+    """Add the cells that are known only to lie between two limits."""
+    limits = gaps.limits
+    units = gaps.scale[gaps.latents[INTERVAL_CELLS].mask]
     transform = LimitsTransform(limits, units)
     pm.modelcontext(None).add_coord("interval_cell", range(len(limits)))
-    # The slack is for the rounding of a value that is carried to a limit and back.
-    lower, upper = limits[:, 0] - 1e-9 * units, limits[:, 1] + 1e-9 * units
+    lower = limits[:, 0] - _ROUNDING_SLACK * units
+    upper = limits[:, 1] + _ROUNDING_SLACK * units
+
+    def logp(value: Any, *_: Any) -> Any:
+        is_inside = pt.all((value >= lower) & (value <= upper))
+        return 0.0 * value.sum() + pt.switch(is_inside, 0.0, -np.inf)
+
     return pm.CustomDist(
         INTERVAL_CELLS,
         *normals,
         dist=partial(_draw_in_limits, gaps=gaps),
-        logp=lambda value, *_: (
-            0.0 * value.sum() + pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
-        ),
+        logp=logp,
         support_point=lambda *_: pt.as_tensor(transform.backward_array(np.zeros(len(limits)))),
         signature=f"{normals.signature}->(i)",
         class_name="IntervalCells",
@@ -134,36 +151,50 @@ def _draw_unobserved(
 ) -> Any:
     """Draw whole rows, then correct them by regression on their error at the `known` cells."""
     rows = np.flatnonzero(missing.any(1))
-    seen, normals = ~missing[rows], RowNormals(means, cov, spreads, labels).take(rows)
-    free, own = normals.draw(seen.shape), cov[normals.labels]
+    seen = ~missing[rows]
+    p = seen.shape[1]
+    normals = RowNormals(means, cov, spreads, labels).take(rows)
+    unconditional = normals.draw(seen.shape)
     if normals.is_diagonal:
-        return free[np.nonzero(~seen)]
-    padded = own * (seen[:, :, None] & seen[:, None, :]) + np.eye(seen.shape[1]) * ~seen[:, None, :]
-    whitener = invert_lower(pt.linalg.cholesky(padded), seen.shape[1])
-    error = (whitener * ((known[rows] - free) * seen)[:, None, :]).sum(-1)
-    pull = (whitener * error[:, :, None]).sum(-2)
-    return (free + (own * pull[:, None, :]).sum(-1))[np.nonzero(~seen)]
+        return unconditional[np.nonzero(~seen)]
+    row_cov = cov[normals.labels]
+    # The covariance of a row's seen cells is padded with the identity, so all rows have one shape.
+    padded = row_cov * (seen[:, :, None] & seen[:, None, :]) + np.eye(p) * ~seen[:, None, :]
+    whitener = invert_lower(pt.linalg.cholesky(padded), p)
+    errors = (known[rows] - unconditional) * seen
+    whitened = (whitener * errors[:, None, :]).sum(-1)
+    solved = (whitener * whitened[:, :, None]).sum(-2)  # inverse(padded) @ errors
+    conditional = unconditional + (row_cov * solved[:, None, :]).sum(-1)
+    return conditional[np.nonzero(~seen)]
 
 
-def _draw_observed(*inputs: Any, seen: Array) -> Any:
-    return RowNormals(*inputs[:4]).draw(seen.shape)[np.nonzero(seen)]
+def _draw_observed(means: Any, cov: Any, spreads: Any, labels: Any, *_: Any, seen: Array) -> Any:
+    return RowNormals(means, cov, spreads, labels).draw(seen.shape)[np.nonzero(seen)]
 
 
-def _joint_logp(value: Any, *inputs: Any, seen: Array) -> Any:
-    return RowNormals(*inputs[:4]).logp(_with_cells(inputs[4], seen, value), seen.shape[1])
+def _joint_logp(
+    value: Any, means: Any, cov: Any, spreads: Any, labels: Any, table: Any, *, seen: Array
+) -> Any:
+    """The log density of whole rows: `value` at the `seen` cells, and `table` at the others."""
+    completed = _with_cells(table, seen, value)
+    return RowNormals(means, cov, spreads, labels).logp(completed, seen.shape[1])
 
 
 def add_cells(normals: RowNormals, gaps: Gaps) -> Any:
     """Add the table's latent and observed cells, and return the completed table."""
-    model, seen, inside = pm.modelcontext(None), ~gaps.missing, gaps.cells.in_interval
-    table, missing = pt.as_tensor(np.nan_to_num(gaps.numbers)), gaps.missing & ~inside
-    if inside.any():
-        table = _with_cells(table, inside, _add_intervals(normals, gaps))
+    model = pm.modelcontext(None)
+    seen = ~gaps.missing
+    in_interval = gaps.cells.in_interval
+    missing = gaps.missing & ~in_interval
+    table = pt.as_tensor(np.nan_to_num(gaps.numbers))
+    if in_interval.any():
+        table = _with_cells(table, in_interval, _add_intervals(normals, gaps))
     if missing.any():
         model.add_coord("missing_cell", range(missing.sum()))
         unobserved = pm.CustomDist(
             MISSING_CELLS,
-            *(*normals, table),
+            *normals,
+            table,
             dist=partial(_draw_unobserved, missing=missing),
             logp=lambda value, *_: 0.0 * value.sum(),
             support_point=lambda rv, size, means, *_: means[np.nonzero(missing)],
@@ -175,7 +206,8 @@ def add_cells(normals: RowNormals, gaps: Gaps) -> Any:
     model.add_coord("observed_cell", length=int(seen.sum()))
     pm.CustomDist(
         "y_observed",
-        *(*normals, table),
+        *normals,
+        table,
         dist=partial(_draw_observed, seen=seen),
         logp=partial(_joint_logp, seen=seen),
         signature=f"{normals.signature},(n,p)->(o)",

@@ -1,60 +1,78 @@
 """The Gibbs blocks as PyMC step methods.
 
 Each step is a valid kernel on the whole state, so they may run in any order, and beside PyMC's
-own. A block is offered only while nothing that the user added depends on what it draws. While
-nothing depends on any of them, the latents' step makes whole sweeps, and the others pass.
+own. A block is offered only if no term that the user added depends on what the block draws. If
+no added term depends on any block, and the table is small, the latents' step makes whole sweeps,
+and the other steps leave the state as it is.
 """
 
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from mixmodels.arrays import Array
 from mixmodels.inference.specification import specification_of
 from mixmodels.kernels.checks import check_finite
+from mixmodels.kernels.records import Latents
 from mixmodels.mixtures.parts import Block, Sweep
 from mixmodels.models.link import WHOLE_SWEEP, Link, Point
 
 _LATENTS = "latents"
 
 
-def _plan(link: Link) -> dict[str, tuple[list[str], list[Block]]]:
-    """By step name: the variables that it is assigned, and the blocks that it runs."""
+class _StepPlan(NamedTuple):
+    variables: list[str]  # those that PyMC assigns to the step
+    blocks: list[Block]  # those that the step runs
+
+
+def _plan(link: Link) -> dict[str, _StepPlan]:
+    """The plan of each step that is valid for the model as it now stands, by the step's name."""
     held = link.held()
-    plan: dict[str, tuple[list[str], list[Block]]] = {}
+    plan: dict[str, _StepPlan] = {}
     # A family's own latents move with the labels, so holding one of them holds all.
     latents = [name for name in link.latent_names if name not in held]
     if latents and not held & link.extras:
-        plan[_LATENTS] = latents, []
+        plan[_LATENTS] = _StepPlan(latents, [])
     for block in link.mixture.blocks:
         names = [name for name in block.draws if name in link.slots]
         if not names or held & set(names):
             continue
-        # PyMC gives each variable to one step, so a move rides with its first variable's.
-        owner = next((step for step, (own, _) in plan.items() if names[0] in own), block.name)
-        plan.setdefault(owner, (names, []))[1].append(block)
+        # PyMC gives each variable to one step. So if a step already has this block's first
+        # variable, that step runs the block too.
+        owners = [name for name, step in plan.items() if names[0] in step.variables]
+        owner = owners[0] if owners else block.name
+        if owner not in plan:
+            plan[owner] = _StepPlan(names, [])
+        plan[owner].blocks.append(block)
     return plan
 
 
 class GibbsStep(BlockedStep):
+    """One step of the plan. Each step has a subclass, whose `name` says which step it is."""
+
     name = "gibbs"
     default_blocked = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
-        link = self.link = model.mixture_link
+        link = model.mixture_link
+        self.link = link
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.var_names = [variable.name for variable in self.vars]
         self.rng = get_random_generator(rng)
-        self.model_size, self.conditioned = len(model.named_vars), link.held()
-        own, self.blocks = _plan(link)[self.name]
-        self.changed = {name for name in own if link.slots[name][0] in self.var_names}
+        self.model_size = len(model.named_vars)
+        self.conditioned = link.held()
+        assigned, self.blocks = _plan(link)[self.name]
+        self.changed = {name for name in assigned if link.slots[name].key in self.var_names}
         self.held = set(link.latent_names) - self.changed
-        self.changed |= link.extras if self.name == _LATENTS else set()
-        self.changed |= {name for block in self.blocks for name in block.draws} & link.slots.keys()
+        if self.name == _LATENTS:
+            self.changed |= link.extras
+        for block in self.blocks:
+            self.changed.update(name for name in block.draws if name in link.slots)
         is_free = self.name == _LATENTS and not self.conditioned and not self.held
         self.makes_sweeps = is_free and link.specification.dataset.source.is_small
 
@@ -63,8 +81,10 @@ class GibbsStep(BlockedStep):
         model = getattr(var.tag, "mixture_model", None)
         if model is None or model[var.name] is not var:  # a copied variable keeps its tag
             return Competence.INCOMPATIBLE
-        own, _ = _plan(model.mixture_link).get(cls.name, ([], []))
-        return Competence.IDEAL if var.name in own else Competence.INCOMPATIBLE
+        step = _plan(model.mixture_link).get(cls.name)
+        if step is not None and var.name in step.variables:
+            return Competence.IDEAL
+        return Competence.INCOMPATIBLE
 
     def _check_still_conjugate(self) -> None:
         if len(self.link.model.named_vars) != self.model_size:
@@ -75,15 +95,21 @@ class GibbsStep(BlockedStep):
                 )
             self.model_size = len(self.link.model.named_vars)
 
+    def _is_default_start(self, flat: Array, latents: Latents) -> bool:
+        """Whether all rows are in one component, and all components are the same."""
+        if latents.labels.min() != latents.labels.max():
+            return False
+        mixture = self.link.mixture
+        return mixture.is_symmetric(mixture.parameters.views(flat))
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._check_still_conjugate()
-        link, mixture, changed = self.link, self.link.mixture, self.changed
+        link = self.link
+        mixture = link.mixture
         flat, latents, steps = link.read(point, self.name)
-        if WHOLE_SWEEP in steps:  # which has done this step's work
+        if WHOLE_SWEEP in steps:  # a whole sweep has already done this step's work
             return link.write(point, flat, latents, steps, set()), [{}]
-        if latents.labels.min() == latents.labels.max() and mixture.is_symmetric(
-            mixture.parameters.views(flat)
-        ):
+        if self._is_default_start(flat, latents):
             # PyMC's default start has identical components, and often leads to a poor mode.
             point = link.restart(point, self.conditioned, self.rng)
             flat, latents, steps = link.read(point, self.name)
@@ -97,19 +123,18 @@ class GibbsStep(BlockedStep):
             stats = mixture.family.statistics(params, latents, self.rng)
             block.update(Sweep(params, flat, stats, latents, self.rng))
             check_finite(flat)
-        return link.write(point, flat, latents, steps, changed), [{}]
+        return link.write(point, flat, latents, steps, self.changed), [{}]
 
 
 @cache
 def _step_class(name: str) -> Any:
     """PyMC groups variables by the class of their step, so each block needs its own."""
-    return type(
-        f"{name.title().replace('_', '')}Step", (GibbsStep,), {"name": name, "__module__": __name__}
-    )
+    class_name = name.title().replace("_", "") + "Step"
+    return type(class_name, (GibbsStep,), {"name": name, "__module__": __name__})
 
 
 def register_steps(link: Link) -> None:
-    """Enter PyMC's contest for the variables. The first of equally competent steps wins it."""
+    """Put the Gibbs steps first in PyMC's list, since it takes the first of equally good steps."""
     for rv in link.model.free_RVs:
         rv.tag.mixture_model = link.model  # `competence` is shown the variable alone
     registry = vars(pm).get("STEP_METHODS", pm.step_methods.STEP_METHODS)
@@ -135,9 +160,10 @@ def gibbs_steps(model: pm.Model | None = None) -> list[BlockedStep]:
     >>> [step.name for step in mm.gibbs_steps(model)]
     ['latents', 'weights', 'means', 'covariances', 'shared_scale']
     """
-    found: Any = pm.modelcontext(model)
-    specification_of(found)  # refuses any other model
-    return [
-        _step_class(name)([found[variable] for variable in own], model=found)
-        for name, (own, _) in _plan(found.mixture_link).items()
-    ]
+    mixture_model: Any = pm.modelcontext(model)
+    specification_of(mixture_model)  # refuses a model that no factory made
+    steps = []
+    for name, plan in _plan(mixture_model.mixture_link).items():
+        variables = [mixture_model[variable] for variable in plan.variables]
+        steps.append(_step_class(name)(variables, model=mixture_model))
+    return steps

@@ -12,18 +12,29 @@ from mixmodels.mixtures.declarations import permute
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import reordered
 
-_DRAWS = 20
+# The draws that are tested. More of them cost time, and catch terms that rarely depend on order.
+_TESTED_DRAWS = 20
+
+
+def _orders_components(model: pm.Model) -> bool:
+    """Whether a variable with one value for each component is constrained to be in order."""
+    for rv, transform in model.rvs_to_transforms.items():
+        dims = model.named_vars_to_dims.get(rv.name, ())
+        if "component" in dims and "ordered" in getattr(transform, "name", ""):
+            return True
+    return False
 
 
 def pins_labels(model: pm.Model, terms: Sequence[Any], draws: Mapping[str, Array]) -> bool:
-    """Judged by renumbering some `draws` (chain, draw, ...), as relabelling would."""
-    dims, size = model.named_vars_to_dims, len(model.coords["component"])
+    """Whether the `terms` tell the components apart, so that the draws must not be relabelled.
+
+    The test renumbers the components in some `draws` (chain, draw, ...), and looks for a change in
+    the terms' log density. If the draws lack a variable that the test needs, the answer is True.
+    """
+    dims = model.named_vars_to_dims
+    n_components = len(model.coords["component"])
     free = [rv.name for rv in model.free_RVs]
-    is_ordered = (
-        "component" in dims.get(rv.name, ()) and "ordered" in getattr(way, "name", "")
-        for rv, way in model.rvs_to_transforms.items()
-    )
-    if any(is_ordered) or not draws.keys() >= set(free):
+    if _orders_components(model) or not draws.keys() >= set(free):
         return True
     plain = remove_value_transforms(model)
     logp = plain.compile_fn(
@@ -32,10 +43,13 @@ def pins_labels(model: pm.Model, terms: Sequence[Any], draws: Mapping[str, Array
         on_unused_input="ignore",
     )
     rng = np.random.default_rng(0)
-    for number in range(_DRAWS):
+    for number in range(_TESTED_DRAWS):
         place = tuple(rng.integers(draws[LABELS].shape[:2]))
         point = {name: draws[name][place] for name in free}
-        order = rng.permutation(size) if number else np.roll(np.arange(size), 1)
+        if number == 0:
+            order = np.roll(np.arange(n_components), 1)  # this is sure to move every component
+        else:
+            order = rng.permutation(n_components)
         moved = {name: permute(value, dims.get(name, ()), order) for name, value in point.items()}
         moved[LABELS] = np.argsort(order)[point[LABELS]]
         moved |= reordered(moved | {"weights": draws["weights"][place][..., order]})

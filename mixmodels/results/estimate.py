@@ -17,8 +17,14 @@ from mixmodels.results.unseen import with_doubt
 if TYPE_CHECKING:
     import xarray as xr
 
+# When a refit to a bootstrap sample stops: its most passes, and its relative tolerance. It starts
+# near its optimum, so stricter values would cost time and change the imputations little.
+_REFIT_MAX_ITER = 200
+_REFIT_TOL = 1e-6
+
 
 def _log_certainty(rows: Rows, mixture: Mixture, params: Parameters) -> float:
+    """The sum over rows of the log probability of the row's most probable component."""
     out = mixture.new_predictions(len(rows.values))
     mixture.predict(rows, params, mixture.layout.truncation, out)
     return float(np.log(out.responsibilities.max(1)).sum())
@@ -45,8 +51,9 @@ class Estimate(Fit):
         """`weights`, `mu`, `cov` and the model's own parameters, in the data's units."""
         from mixmodels.results.lazy import computed_when_read
 
-        variables, mixture = self._variables(), self._fitted.mixture
-        if "cov" not in variables:
+        variables = self._variables()
+        mixture = self._fitted.mixture
+        if "cov" not in variables:  # a wide factor mixture does not store it
             p = mixture.layout.size
             compute = partial(mixture.family.covariances, self._optimum.params, np.arange(p))
             variables["cov"] = (
@@ -121,12 +128,14 @@ class Estimate(Fit):
         return self.bic - 2 * self._fitted.dataset.source.total(certainty)
 
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
-        """Refits to bootstrap samples, each started from this estimate."""
-        mixture, (params, objective, *_) = self._fitted.mixture, self._optimum
-        samples = map(self._fitted.dataset.source.resample, rng.integers(2**62, size=m).tolist())
-        refits = [
-            Climb(mixture, rows, objective, params).run(200, 1e-6).point.params for rows in samples
-        ]
+        """Refit the model to `m` bootstrap samples, starting each time from this estimate."""
+        mixture = self._fitted.mixture
+        params = self._optimum.params
+        refits = []
+        for seed in rng.integers(2**62, size=m).tolist():
+            rows = self._fitted.dataset.source.resample(seed)
+            climb = Climb(mixture, rows, self._optimum.objective, params)
+            refits.append(climb.run(_REFIT_MAX_ITER, _REFIT_TOL).point.params)
         return with_doubt(self._fitted, params, refits, rng)
 
     def _variables(self) -> "xr.Dataset":
@@ -140,7 +149,9 @@ class Estimate(Fit):
 
     def _headline(self) -> list[str]:
         state = "converged" if self.converged else "not converged"
-        state += f" after {self.n_iter} passes" + ", degenerate" * self.degenerate
+        state += f" after {self.n_iter} passes"
+        if self.degenerate:
+            state += ", degenerate"
         return [
             f"{self.method.upper()}, covariance {self.covariance}, {state}",
             f"Log likelihood {self.loglik:.2f}, {self.n_parameters} parameters, BIC {self.bic:.2f}",

@@ -26,15 +26,25 @@ from mixmodels.tables.table import Table, is_partitioned
 if TYPE_CHECKING:
     import xarray as xr
 
+# How much of a fit is shown when it is printed. More would no longer fit on a screen.
+_MOST_LEFT_OUT_SHOWN = 10
+_MOST_ROWS_SHOWN = 20
+_MOST_TEXT_COLUMNS = 13
+_MOST_HTML_COLUMNS = 25
+
 
 def _modes(draws: Array) -> Array:
+    """Each cell's most frequent level in `draws` (draw, cell)."""
     return np.array([np.bincount(cell).argmax() for cell in draws.T], int)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(ABC):
-    """With no `data`, methods answer for the fitted table. New rows are matched by column name,
-    and any of their cells may be missing. A Dask table gets a lazy answer."""
+    """The methods that an estimate and a posterior share.
+
+    With no `data`, methods answer for the fitted table. New rows are matched by column name,
+    and any of their cells may be missing. A Dask table gets a lazy answer.
+    """
 
     _fitted: Fitted
 
@@ -47,7 +57,8 @@ class Fit(ABC):
         """The public parameters."""
 
     @abstractmethod
-    def _headline(self) -> list[str]: ...
+    def _headline(self) -> list[str]:
+        """The lines that describe this kind of fit when it is printed."""
 
     @property
     def left_out(self) -> dict[Hashable, str]:
@@ -55,7 +66,10 @@ class Fit(ABC):
         return self._fitted.mixture.layout.left_out
 
     def _rows(self, data: Any, optional: Collection[Column] = ()) -> Any:
-        """A `Table` or a Dask collection. Warns of absent columns that are not `optional`."""
+        """The rows to answer for, as a `Table` or a Dask collection.
+
+        It warns of absent columns that are not `optional`.
+        """
         if data is None:
             return self._fitted.dataset.data
         if is_partitioned(data):
@@ -66,7 +80,10 @@ class Fit(ABC):
         return table
 
     def _answers_from_stored(self, data: Any) -> bool:
-        """Whether an extended model's own draws answer, which alone have seen the user's terms."""
+        """Whether to answer from an extended model's stored latents.
+
+        Only they reflect the user's added terms, and they exist only for the fitted table.
+        """
         if not self._fitted.stored or is_partitioned(data):
             return False
         if data is not None and Table.of(data).frame.equals(self._fitted.dataset.table.frame):
@@ -83,9 +100,12 @@ class Fit(ABC):
             raise ValueError(
                 "An extended model's cells were drawn by PyMC: bound them in the model."
             )
-        fitted, stored = self._fitted, self._fitted.stored
+        fitted = self._fitted
+        stored = fitted.stored
         assert stored and stored.codes is not None
-        numbers, levels = np.concatenate(stored.cells), np.concatenate(stored.codes)
+        # The chains are joined, which gives the shape (draw, cell).
+        numbers = np.concatenate(stored.cells)
+        levels = np.concatenate(stored.codes)
         if place is None:
             cells = fitted.gaps.filled(numbers.mean(0), _modes(levels))
             for column in fitted.gaps.layout.discrete:
@@ -176,9 +196,12 @@ class Fit(ABC):
         )
 
     def _classify(self, data: Any, inputs_only: bool, best: bool) -> Any:
-        fitted, mixture = self._fitted, self._fitted.mixture
+        """Each row's probabilities of the classes or components, or only the `best` of them."""
+        fitted = self._fitted
+        mixture = fitted.mixture
         hide = regression.outputs_of(mixture) if inputs_only else []
-        rows, by_component = self._rows(data, hide), mixture.law.target is None
+        rows = self._rows(data, hide)
+        by_component = mixture.law.target is None
         if by_component and not inputs_only and self._answers_from_stored(data):
             hidden = fitted.aligned.hidden
             assert hidden
@@ -301,22 +324,20 @@ class Fit(ABC):
         """
         import xarray as xr
 
-        fitted, layout = self._fitted, self._fitted.mixture.layout
+        fitted = self._fitted
+        layout = fitted.mixture.layout
         chosen = (
             layout.numeric
             if columns is None
             else layout.numeric_named(as_labels(columns), "columns=")
         )
-        places = np.concatenate([np.arange(layout.size)[each.span] for each in chosen])
-        cov, names = (
-            fitted.mixture.family.covariances(fitted.aligned.params, places),
-            [layout.names[j] for j in places],
-        )
-        labels = [*map(np.arange, cov.shape[:3]), names, names]
-        found = xr.DataArray(
-            cov, list(zip(("chain", "draw", *COMPONENT_MATRIX), labels, strict=True)), name="cov"
-        )
-        return found.isel(chain=0, draw=0, drop=True) if fitted.optimum else found
+        places = np.concatenate([np.arange(layout.size)[column.span] for column in chosen])
+        values = fitted.mixture.family.covariances(fitted.aligned.params, places)
+        names = [layout.names[j] for j in places]
+        dims = ("chain", "draw", *COMPONENT_MATRIX)
+        labels = [*map(np.arange, values.shape[:3]), names, names]
+        cov = xr.DataArray(values, list(zip(dims, labels, strict=True)), name="cov")
+        return cov.isel(chain=0, draw=0, drop=True) if fitted.optimum else cov
 
     def simulate(self, n: int, random_seed: Seed = None) -> Any:
         """Draw new complete rows of the modelled columns.
@@ -388,7 +409,8 @@ class Fit(ABC):
         (50, 3, 1)
         """
         table = self._rows(data, regression.outputs_of(self._fitted.mixture))
-        count, rng = check_count("draws", draws), np.random.default_rng(random_seed)
+        count = check_count("draws", draws)
+        rng = np.random.default_rng(random_seed)
         return regression.predict_outputs(self._fitted.predictor(table), table, level, count, rng)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -422,45 +444,55 @@ class Fit(ABC):
         >>> fit.summary()["mean", "Wind"].round(2).tolist()
         [9.96]
         """
-        mixture, variables = self._fitted.mixture, self._variables()
-        variables = variables[["weights", "mu", *mixture.family.summarised]]
+        fitted = self._fitted
+        mixture = fitted.mixture
+        variables = self._variables()[["weights", "mu", *mixture.family.summarised]]
         variables = variables.mean({"chain", "draw"} & set(variables.dims))
         weights = variables["weights"].to_pandas()
-        parts = (
-            {"weight in class": weights.T}
-            if mixture.law.target
-            else {"weight": weights.to_frame("")}
-        )
-        parts["mean"] = variables["mu"].to_pandas()
-        parts["sd"] = parts["mean"] * 0 + np.sqrt(
-            mixture.family.variances(self._fitted.aligned.params).mean((0, 1))
-        )
+        parts = {}
+        if mixture.law.target:
+            parts["weight in class"] = weights.T
+        else:
+            parts["weight"] = weights.to_frame("")
+        means = variables["mu"].to_pandas()
+        variances = mixture.family.variances(fitted.aligned.params).mean((0, 1))
+        parts["mean"] = means
+        parts["sd"] = pd.DataFrame(np.sqrt(variances), means.index, means.columns)
         for name in mixture.family.summarised:
-            own = variables[name].to_pandas()
-            parts[name] = own if own.ndim == 2 else own.to_frame("")
+            values = variables[name].to_pandas()
+            parts[name] = values if values.ndim == 2 else values.to_frame("")
         table = pd.concat(parts, axis=1, names=[None, None])
-        usual = (self._fitted.aligned.counts > 0).mean((0, 1)) > 0.5
-        return table[usual] if mixture.law.is_capped and not self._fitted.optimum else table
+        if mixture.law.is_capped and not fitted.optimum:
+            is_usually_occupied = (fitted.aligned.counts > 0).mean((0, 1)) > 0.5
+            return table[is_usually_occupied]
+        return table
 
     def _text(self) -> list[str]:
+        """The lines that are printed above the summary."""
         mixture = self._fitted.mixture
+        components = f"{mixture.n_components} components"
+        if mixture.law.is_capped:
+            components = f"up to {components}"
         title = (
-            f"{type(self).__name__} of {mixture.name}: {'up to ' * mixture.law.is_capped}"
-            f"{mixture.n_components} components, {self._fitted.dataset.n_rows} rows, "
-            f"{len(mixture.layout.modelled)} columns"
+            f"{type(self).__name__} of {mixture.name}: {components}, "
+            f"{self._fitted.dataset.n_rows} rows, {len(mixture.layout.modelled)} columns"
         )
         left_out = [f"Left out: {label!r} ({reason})" for label, reason in self.left_out.items()]
-        return [title, *self._headline(), *left_out[:10]]
+        return [title, *self._headline(), *left_out[:_MOST_LEFT_OUT_SHOWN]]
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_cols=13, max_rows=20)
+        table = self.summary().to_string(
+            float_format="{:.4g}".format, max_cols=_MOST_TEXT_COLUMNS, max_rows=_MOST_ROWS_SHOWN
+        )
         return "\n".join([*self._text(), table])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, max_cols=25, max_rows=20)
+        table = self.summary().to_html(
+            float_format="{:.4g}".format, max_cols=_MOST_HTML_COLUMNS, max_rows=_MOST_ROWS_SHOWN
+        )
         return f"<p>{'<br>'.join(map(html.escape, self._text()))}</p>{table}"
 
 
 def fitted_of(fit: Fit) -> Fitted:
-    """What stands behind a fit. It is no attribute, so that it is no part of the interface."""
+    """A fit's internal state, reached by a function so that it stays out of the public API."""
     return fit._fitted

@@ -1,6 +1,7 @@
 """A fitted table's gaps and latents as public variables, in the data's units, and back."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +15,40 @@ from mixmodels.mixtures.mixture import INTERVAL_CELLS, LABELS, MISSING_CELLS, Mi
 from mixmodels.tables.kinds import Cells, Discrete
 from mixmodels.tables.labels import row_labels
 
+# The most labels that seed the draws of missing levels. More would only make seeding slower.
+_MOST_SEED_LABELS = 1000
+
+
+class CellSubset(NamedTuple):
+    """The latent cells that one public variable holds."""
+
+    kind: str  # "missing" or "interval", which starts the name of the variable's dimension
+    mask: Array  # over all the latent cells
+
 
 class Gaps:
-    """Latent cells are listed row by row, as the PyMC model has them, and levels by column."""
+    """The places of a table's latent cells and missing levels.
+
+    Latent cells are listed row by row, as the PyMC model has them, and levels column by column.
+    """
 
     def __init__(self, mixture: Mixture, frame: pd.DataFrame) -> None:
+        layout = mixture.layout
         self.mixture = mixture
-        layout = self.layout = self.mixture.layout
+        self.layout = layout
         self.cells = layout.encode(frame)
-        series, self.missing = layout.series(frame), np.isnan(self.cells.values)
+        series = layout.series(frame)
+        self.missing = np.isnan(self.cells.values)
         self.numbers = np.hstack([column.numbers(series) for column in layout.numeric])
         self.rows, self.columns = np.nonzero(self.missing)
-        self.center, self.scale = layout.center[self.columns], layout.scale[self.columns]
-        inside = self.cells.in_interval[self.missing]
-        # By public name: its dimension, and which of the latent cells are its own.
-        found = {MISSING_CELLS: ("missing", ~inside), INTERVAL_CELLS: ("interval", inside)}
-        self.latents = {name: each for name, each in found.items() if each[1].any()}
+        self.center = layout.center[self.columns]
+        self.scale = layout.scale[self.columns]
+        in_interval = self.cells.in_interval[self.missing]
+        subsets = {
+            MISSING_CELLS: CellSubset("missing", ~in_interval),
+            INTERVAL_CELLS: CellSubset("interval", in_interval),
+        }
+        self.latents = {name: subset for name, subset in subsets.items() if subset.mask.any()}
         self.level_columns, self.level_rows = np.nonzero(self.cells.codes.T < 0)
         self.coords = self.mixture.coordinates | {"row": row_labels(frame)}
         # By public name: which of the missing levels are one column's.
@@ -40,7 +59,9 @@ class Gaps:
         }
 
     def filled(self, numbers: Array, levels: Array | None) -> Cells:
-        values, codes = self.cells.values.copy(), self.cells.codes.copy()
+        """The table's cells, with `numbers` in the latent cells and any `levels` in their gaps."""
+        values = self.cells.values.copy()
+        codes = self.cells.codes.copy()
         values[self.missing] = numbers
         if levels is not None:
             first = self.layout.level_starts[self.level_columns]
@@ -49,8 +70,8 @@ class Gaps:
 
     @property
     def limits(self) -> Array:
-        """(interval cells, 2), in the data's units."""
-        inside = self.latents[INTERVAL_CELLS][1]
+        """The lower and upper limits (interval cell, 2), in the data's units."""
+        inside = self.latents[INTERVAL_CELLS].mask
         limits = self.cells.limits[self.rows[inside], self.columns[inside]]
         return self.center[inside, None] + self.scale[inside, None] * limits
 
@@ -68,53 +89,63 @@ class Gaps:
         )
 
     def expand(self, hidden: Hidden) -> Latents:
+        """Turn one draw of the gaps alone into completed rows."""
         cells = self.filled(hidden.cells, hidden.codes)
         return Latents(hidden.labels.astype(np.int32), cells.values, hidden.extras, cells.codes)
 
     def compact(self, latents: Latents) -> Hidden:
+        """Turn completed rows into one draw of the gaps alone."""
         codes = latents.codes[self.level_rows, self.level_columns]
         levels = codes - self.layout.level_starts[self.level_columns]
         return Hidden(latents.labels, latents.completed[self.missing], latents.extras, levels)
 
     def _draw_levels(self, labels: Array, params: Parameters) -> Array:
-        """A sweep skips the missing levels, which follow from the labels."""
-        rng = np.random.default_rng(labels[:, 0].ravel()[:1000].astype(np.uint32))
+        """Draw the missing levels given the labels, since a sweep does not draw them."""
+        # The labels are the seed, so the same draws always give the same levels.
+        rng = np.random.default_rng(labels[:, 0].ravel()[:_MOST_SEED_LABELS].astype(np.uint32))
         labels = labels[..., self.level_rows]
-        levels, uniform = np.zeros(labels.shape, np.int64), rng.random(labels.shape)
+        levels = np.zeros(labels.shape, np.int64)
+        uniform = rng.random(labels.shape)
         for column in self.layout.categorical:
-            steps = self.mixture.categorical.probabilities(params, column).cumsum(-1)
-            own = self.level_columns == column.at
-            for step in np.moveaxis(steps, -1, 0)[:-1]:
-                levels[..., own] += (
-                    np.take_along_axis(step, labels[..., own], -1) <= uniform[..., own]
-                )
+            cumulative = self.mixture.categorical.probabilities(params, column).cumsum(-1)
+            in_column = self.level_columns == column.at
+            # The level is the number of cumulative probabilities that the uniform draw reaches.
+            for by_component in np.moveaxis(cumulative, -1, 0)[:-1]:
+                thresholds = np.take_along_axis(by_component, labels[..., in_column], -1)
+                levels[..., in_column] += thresholds <= uniform[..., in_column]
         return levels
 
     def export(self, hidden: Hidden, params: Parameters) -> Variables:
-        layout, extras = self.layout, self.mixture.extras.views(hidden.extras)
+        """Turn draws of the latents into public variables, in the data's units."""
+        extras = self.mixture.extras.views(hidden.extras)
         variables: Variables = {LABELS: (("row",), hidden.labels.astype(np.int64))}
         numbers = self.center + self.scale * hidden.cells
-        for name, (kind, own) in self.latents.items():
-            variables[name] = (f"{kind}_cell",), numbers[..., own]
-        for each in self.mixture.family.latents:
-            variables |= each.export(extras[each.name], layout)
+        for name, (kind, mask) in self.latents.items():
+            variables[name] = (f"{kind}_cell",), numbers[..., mask]
+        for latent in self.mixture.family.latents:
+            variables |= latent.export(extras[latent.name], self.layout)
         levels = self._draw_levels(hidden.labels, params) if hidden.codes is None else hidden.codes
-        return variables | {
-            name: ((f"{name}_cell",), levels[..., own]) for name, own in self.levels.items()
-        }
+        for name, mask in self.levels.items():
+            variables[name] = (f"{name}_cell",), levels[..., mask]
+        return variables
 
     def absorb(self, variables: Mapping[str, Array]) -> Hidden:
-        layout, labels = self.layout, variables[LABELS].astype(np.int16)
-        none = np.zeros((*labels.shape[:-1], 0), np.int64)
-        numbers = np.zeros((*labels.shape[:-1], len(self.rows)))
-        for name, (_, own) in self.latents.items():
-            numbers[..., own] = variables[name]
-        extras = {each.name: each.absorb(variables, layout) for each in self.mixture.family.latents}
+        """Turn public variables back into draws of the latents, which undoes `export`."""
+        labels = variables[LABELS].astype(np.int16)
+        batch = labels.shape[:-1]
+        numbers = np.zeros((*batch, len(self.rows)))
+        for name, subset in self.latents.items():
+            numbers[..., subset.mask] = variables[name]
+        extras = {
+            latent.name: latent.absorb(variables, self.layout)
+            for latent in self.mixture.family.latents
+        }
+        no_levels = np.zeros((*batch, 0), np.int64)  # gives the shape if no level is missing
         return Hidden(
             labels,
             (numbers - self.center) / self.scale,
             self.mixture.extras.pack(extras, labels.shape),
-            np.concatenate([none, *(variables[name] for name in self.levels)], axis=-1),
+            np.concatenate([no_levels, *(variables[name] for name in self.levels)], axis=-1),
         )
 
     def read_draws(self, variables: Mapping[str, Array]) -> Draws:
@@ -138,30 +169,33 @@ class Gaps:
         return Draws(views, np.stack(counts, axis=-1), np.full(batch, np.nan), hidden)
 
     def constant_groups(self) -> dict[str, Variables]:
+        """ArviZ's groups for the observed cells, and for the places of the latent ones."""
         observed: Variables = {"y_observed": (("observed_cell",), self.numbers[~self.missing])}
         for column, names in self.mixture.categorical.names.items():
             levels = self.cells.codes[:, column.at] - column.first_code
             observed[names.observed] = (f"{names.observed}_cell",), levels[levels >= 0]
         places: Variables = {}
-        for kind, own in self.latents.values():
-            found = {
-                "row": self.coords["row"][self.rows[own]],
-                "column": np.array(self.layout.names)[self.columns[own]],
-            }
+        for kind, mask in self.latents.values():
+            dims = (f"{kind}_cell",)
+            places[f"{kind}_row"] = dims, self.coords["row"][self.rows[mask]]
+            places[f"{kind}_column"] = dims, np.array(self.layout.names)[self.columns[mask]]
             if kind == "interval":
-                found["lower"], found["upper"] = self.limits.T
-            places |= {f"{kind}_{name}": ((f"{kind}_cell",), each) for name, each in found.items()}
-        return {"observed_data": observed} | ({"constant_data": places} if places else {})
+                lower, upper = self.limits.T
+                places["interval_lower"] = dims, lower
+                places["interval_upper"] = dims, upper
+        groups = {"observed_data": observed}
+        if places:
+            groups["constant_data"] = places
+        return groups
 
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Variables:
         """For each draw, a new table's cells in the places of the observed ones."""
         tables = [self.mixture.simulate(params, len(self.missing), rng) for params in draws]
-        numbers = self.layout.center + self.layout.scale * np.array(
-            [each.completed for each in tables]
-        )
-        found: Variables = {"y_observed": (("observed_cell",), numbers[:, ~self.missing])}
+        standardised = np.array([table.completed for table in tables])
+        numbers = self.layout.center + self.layout.scale * standardised
+        variables: Variables = {"y_observed": (("observed_cell",), numbers[:, ~self.missing])}
         for column, names in self.mixture.categorical.names.items():
             seen = self.cells.codes[:, column.at] >= 0
-            levels = np.array([each.codes[seen, column.at] for each in tables]) - column.first_code
-            found[names.observed] = (f"{names.observed}_cell",), levels
-        return found
+            codes = np.array([table.codes[seen, column.at] for table in tables])
+            variables[names.observed] = (f"{names.observed}_cell",), codes - column.first_code
+        return variables

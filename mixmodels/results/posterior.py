@@ -19,11 +19,14 @@ if TYPE_CHECKING:
 
     from mixmodels.results.diagnostics import Diagnosis
 
+# The draws that a family inspects for a reason to warn. More would be slower, and little surer.
+_INSPECTED_DRAWS = 20
+
 
 def _as_dataset(
     variables: Variables, coords: Mapping[str, Any], drawn: bool = True
 ) -> "xr.Dataset":
-    """With the coordinates that the variables use. `drawn` ones start with chains and draws."""
+    """Make a dataset of the variables, whose shapes start with (chain, draw) if `drawn`."""
     import xarray as xr
 
     lead = ("chain", "draw") if drawn else ()
@@ -36,8 +39,10 @@ def _as_dataset(
 
 
 def _renamed(group: "xr.Dataset", column_dim: str) -> "xr.Dataset":
+    """A copy of `group` whose dimension `column` has the name `column_dim`."""
     names = {"column": column_dim, "column_": f"{column_dim}_"}
-    if column_dim != "column" and (taken := {*names.values()} & {*group.variables, *group.dims}):
+    taken = set(names.values()) & {*group.variables, *group.dims}
+    if column_dim != "column" and taken:
         raise ValueError(
             f"column_dim= cannot be {column_dim!r}: the draws already have {taken.pop()!r}."
         )
@@ -45,12 +50,32 @@ def _renamed(group: "xr.Dataset", column_dim: str) -> "xr.Dataset":
     return group.copy(deep=True).rename(changed)
 
 
+def _add_pymc_groups(groups: dict[str, "xr.Dataset"], fitted: Fitted) -> None:
+    """Add to `groups` what only `pm.sample` recorded, such as the user's own variables."""
+    from mixmodels.results.labels import relabel
+
+    for name, extra in fitted.groups.items():
+        if name == "posterior" and not fitted.is_pinned:
+            extra = relabel(extra)
+        if name == "log_likelihood":
+            # PyMC's log likelihood of the table is given the latents, so LOO cannot use it.
+            observed = fitted.gaps.constant_groups()["observed_data"]
+            extra = extra.drop_vars(observed, errors="ignore")
+        if name in groups:
+            present = [*groups[name].data_vars, "chain", "draw"]
+            groups[name] = groups[name].assign(extra.drop_vars(present, errors="ignore").data_vars)
+        elif extra.data_vars:
+            groups[name] = extra
+
+
 def new_posterior(fitted: Fitted) -> "Posterior":
-    """For draws just made, of which the user may have to be warned."""
+    """Wrap draws that were just made, and warn of anything doubtful in them."""
     posterior = Posterior(fitted)
-    own = fitted.mixture.family.posterior_caveat(fitted.some_draws(20))
-    for message in filter(None, (fitted.mixture.law.caveat(posterior.n_occupied), own)):
-        warn(message, FitWarning)
+    family_caveat = fitted.mixture.family.posterior_caveat(fitted.some_draws(_INSPECTED_DRAWS))
+    weights_caveat = fitted.mixture.law.caveat(posterior.n_occupied)
+    for message in (weights_caveat, family_caveat):
+        if message:
+            warn(message, FitWarning)
     return posterior
 
 
@@ -87,16 +112,14 @@ class Posterior(Fit):
         """
         from mixmodels.results.arviz_objects import groups_of
 
-        specification, groups = specification_of(model), groups_of(idata)
+        specification = specification_of(model)
+        groups = groups_of(idata)
         specification.check_names()
         drawn = groups["posterior"].transpose("chain", "draw", ...)
-        arrays = {str(name): each.to_numpy() for name, each in drawn.data_vars.items()}
+        arrays = {str(name): values.to_numpy() for name, values in drawn.data_vars.items()}
         draws = Gaps(specification.mixture, specification.dataset.table.frame).read_draws(arrays)
-        return new_posterior(
-            Fitted.of(
-                specification, draws, groups=groups, is_pinned=specification.pins_labels(arrays)
-            )
-        )
+        is_pinned = specification.pins_labels(arrays)
+        return new_posterior(Fitted.of(specification, draws, groups=groups, is_pinned=is_pinned))
 
     @property
     def n_occupied(self) -> Array:
@@ -148,40 +171,35 @@ class Posterior(Fit):
         (4, 1000, 272)
         """
         from mixmodels.results.arviz_objects import make_idata, untied
-        from mixmodels.results.labels import relabel
 
-        fitted, draws, gaps = self._fitted, self._fitted.aligned, self._fitted.gaps
+        fitted = self._fitted
+        draws = fitted.aligned
+        gaps = fitted.gaps
         variables = fitted.mixture.export(draws.params)
         if draws.hidden:
             variables |= gaps.export(draws.hidden, draws.params)
         stats: Variables = {"n_occupied": ((), self.n_occupied)}
         if fitted.mixture.law.is_capped:
             variables |= stats
-        if (loglik := fitted.total_loglik) is not None:
+        loglik = fitted.total_loglik
+        if loglik is not None:
             stats["loglik"] = (), loglik
-        found = {"posterior": variables, "sample_stats": stats}
-        if fitted.pointwise_is_cheap if log_likelihood is None else log_likelihood:
-            found["log_likelihood"] = {"y": (("row",), untied(fitted.pointwise_loglik))}
+        drawn = {"posterior": variables, "sample_stats": stats}
+        if log_likelihood is None:
+            log_likelihood = fitted.pointwise_is_cheap
+        if log_likelihood:
+            drawn["log_likelihood"] = {"y": (("row",), untied(fitted.pointwise_loglik))}
         if posterior_predictive:
             replicates = gaps.replicates(draws.pick(), np.random.default_rng(random_seed))
-            found["posterior_predictive"] = {
+            drawn["posterior_predictive"] = {
                 name: (dims, values.reshape(*draws.loglik.shape, -1))
                 for name, (dims, values) in replicates.items()
             }
-        groups = {name: _as_dataset(each, gaps.coords) for name, each in found.items()}
+        groups = {name: _as_dataset(group, gaps.coords) for name, group in drawn.items()}
         if fitted.dataset.is_in_memory:
-            groups |= {
-                name: _as_dataset(each, {}, False) for name, each in gaps.constant_groups().items()
-            }
-        for name, extra in fitted.groups.items():
-            extra = relabel(extra) if name == "posterior" and not fitted.is_pinned else extra
-            if name == "log_likelihood":  # PyMC's own, for our cells, is given their latents
-                extra = extra.drop_vars(gaps.constant_groups()["observed_data"], errors="ignore")
-            if name in groups:
-                ours = [*groups[name].data_vars, "chain", "draw"]
-                groups[name] = groups[name].assign(extra.drop_vars(ours, errors="ignore").data_vars)
-            elif extra.data_vars:
-                groups[name] = extra
+            for name, group in gaps.constant_groups().items():
+                groups[name] = _as_dataset(group, {}, drawn=False)
+        _add_pymc_groups(groups, fitted)
         return make_idata({name: _renamed(group, column_dim) for name, group in groups.items()})
 
     def diagnose(self) -> "Diagnosis":
@@ -205,7 +223,8 @@ class Posterior(Fit):
         return diagnose(*monitored_quantities(self._fitted, drawn))
 
     def _headline(self) -> list[str]:
-        line = "{} chains of {} draws".format(*self.n_occupied.shape)
+        n_chains, n_draws = self.n_occupied.shape
+        line = f"{n_chains} chains of {n_draws} draws"
         if self._fitted.mixture.law.is_capped:
             line += f", {self.n_occupied.mean():.1f} components occupied on average"
         return [line]

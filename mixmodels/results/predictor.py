@@ -31,33 +31,42 @@ def for_each_table(data: Any, function: Callable[[Table, int], Any]) -> Any:
     return map_lazily(data, function)
 
 
-# From a chunk of a table, its columns' places, some of its rows, and where in the table it starts,
-# to each column's values in those rows.
+# A function that completes some rows of a chunk of a table. It takes the chunk, the places of its
+# columns, the rows, and the position in the table of the chunk's first row. It returns a function
+# that gives any column's values in those rows.
 Completion = Callable[[pd.DataFrame, Places, Array, int], Callable[[Column], Any]]
 
 
 def find_fills(
     table: Table, layout: Layout, complete: Completion, progressbar: bool = False
 ) -> Fills:
-    frame, places = table.frame, layout.locate(table)
+    """For each column, the rows to fill and their values, found one chunk of rows at a time."""
+    frame = table.frame
+    places = layout.locate(table)
     filled = [column for column in places if column.is_filled]
 
     def fill_chunk(span: slice) -> dict[Column, tuple[Array, Array]]:
         chunk = frame.iloc[span]
-        series, found = layout.series(chunk, places), {}
+        series = layout.series(chunk, places)
         gaps = {column: column.gaps(series) for column in filled}
         rows = np.flatnonzero(np.any([np.zeros(len(chunk)), *gaps.values()], axis=0))
         values_of = complete(chunk, places, rows, span.start)
+        chunk_fills = {}
         for column, gap in gaps.items():
-            if own := column.fills(series, gap, np.asarray(values_of(column))[gap[rows]]):
-                found[column] = (own[0] + span.start).astype(np.uint32), own[1]
+            values = np.asarray(values_of(column))[gap[rows]]
+            column_fills = column.fills(series, gap, values)
+            if column_fills:
+                filled_rows, fill_values = column_fills
+                chunk_fills[column] = (filled_rows + span.start).astype(np.uint32), fill_values
         bar.update(len(chunk))
-        return found
+        return chunk_fills
 
     with progress_bar("Filling", len(frame), "row", progressbar) as bar:
-        chunks, fills = map_threads(fill_chunk, chunk_slices(len(frame))), {}
+        chunks = map_threads(fill_chunk, chunk_slices(len(frame)))
+    fills = {}
     for column in filled:
-        if pieces := [chunk.pop(column) for chunk in chunks if column in chunk]:
+        pieces = [chunk.pop(column) for chunk in chunks if column in chunk]
+        if pieces:
             rows, values = zip(*pieces, strict=True)
             fills[places[column]] = np.concatenate(rows), np.concatenate(values)
     return fills
@@ -65,7 +74,11 @@ def find_fills(
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Holds no rows, so it is cheap to send to a cluster's workers."""
+    """A mixture with some parameter draws.
+
+    It holds no rows, so it is cheap to send to a cluster's workers. The argument `number` of its
+    methods is the number of a Dask table's partition, which `for_each_table` passes.
+    """
 
     mixture: Mixture
     draws: Sequence[Parameters]
@@ -73,32 +86,44 @@ class Predictor:
     exact: bool = True
 
     def _in_halves(self, function: Callable[[Sequence[Parameters]], Any]) -> tuple[Any, Any, float]:
-        """Each half of the draws' answer, and the first's share. Two halves, whatever the cores,
-        keep the sums' rounding the same everywhere."""
-        halves = [self.draws[::2], self.draws[1::2]][: len(self.draws)]
-        found = map_threads(function, halves)
-        return found[0], found[-1], len(halves[0]) / len(self.draws) if found[1:] else 0.5
+        """Apply `function` to each half of the draws, and give the first half's share too.
+
+        There are two halves whatever the number of cores, so sums round the same on any machine.
+        A single draw serves as both halves.
+        """
+        halves = [half for half in (self.draws[::2], self.draws[1::2]) if len(half)]
+        answers = map_threads(function, halves)
+        if len(answers) == 1:
+            return answers[0], answers[0], 0.5
+        return answers[0], answers[1], len(halves[0]) / len(self.draws)
 
     @cached_property
     def filter(self) -> Filter:
         return Filter(self.mixture)
 
     def average(self, cells: Cells) -> Averages:
-        if self.layout.is_transformed:  # its means have no closed form
+        """The rows' conditional means and probabilities, averaged over the draws."""
+        if self.layout.is_transformed:  # the means then have no closed form
             return self.filter.average(self.draws, cells)
-        settings = cells, self.layout, self.exact
-        one, two, share = self._in_halves(lambda draws: average(self.mixture, draws, *settings))
+        first, second, share = self._in_halves(
+            lambda draws: average(self.mixture, draws, cells, self.layout, self.exact)
+        )
+
+        def combined(of_first: Array, of_second: Array) -> Array:
+            return share * of_first + (1 - share) * of_second
+
         return Averages(
-            share * one.responsibilities + (1 - share) * two.responsibilities,
-            share * one.means + (1 - share) * two.means,
-            {at: share * own + (1 - share) * two.levels[at] for at, own in one.levels.items()},
+            combined(first.responsibilities, second.responsibilities),
+            combined(first.means, second.means),
+            {at: combined(first.levels[at], second.levels[at]) for at in first.levels},
         )
 
     def per_row(
         self, table: Table, answer: Callable[[Cells], Array], hide: Collection[Column] = ()
     ) -> Array:
         """`answer` for all rows, with the columns in `hide` taken as missing."""
-        places = {own: at for own, at in self.layout.locate(table).items() if own not in hide}
+        located = self.layout.locate(table)
+        places = {column: at for column, at in located.items() if column not in hide}
 
         def answer_chunk(span: slice) -> Array:
             return answer(self.layout.encode(table.frame.iloc[span], places))
@@ -107,10 +132,10 @@ class Predictor:
 
     def log_density(self, table: Table, number: int = 0) -> Any:
         def answer(cells: Cells) -> Array:
-            one, two, share = self._in_halves(
+            first, second, share = self._in_halves(
                 lambda draws: mean_log_density(self.mixture, draws, cells)
             )
-            mean = np.logaddexp(one + np.log(share), two + np.log1p(-share))
+            mean = np.logaddexp(first + np.log(share), second + np.log1p(-share))
             return mean + self.layout.log_jacobian(cells)
 
         return table.per_row(self.per_row(table, answer))
@@ -122,8 +147,10 @@ class Predictor:
                 return np.ones(len(cells.values))
             rows, order = group_rows(cells)
             out = self.mixture.new_predictions(len(order))
-            weights = (family.outlier_weights(rows, params, out) for params in self.draws)
-            return sum(weights, np.zeros(len(order)))[order.argsort()] / len(self.draws)
+            total = np.zeros(len(order))
+            for params in self.draws:
+                total += family.outlier_weights(rows, params, out)
+            return total[order.argsort()] / len(self.draws)
 
         return table.per_row(self.per_row(table, answer))
 
@@ -131,7 +158,8 @@ class Predictor:
         self, table: Table, number: int = 0, hide: Collection[Column] = (), best: bool = False
     ) -> Any:
         """Each class's or component's probability, or the `best` of them."""
-        if target := self.mixture.law.target:
+        target = self.mixture.law.target
+        if target:
             shares = self.per_row(
                 table, lambda rows: self.average(rows).levels[target.position], {*hide, target}
             )
@@ -153,22 +181,23 @@ class Predictor:
         return table.fill(find_fills(table, self.layout, decoded, progressbar))
 
     def impute(self, table: Table, number: int = 0, progressbar: bool = False) -> Any:
-        """Conditional means, and each other cell's most probable level."""
+        """Fill each gap with its conditional mean, or with its most probable level."""
 
         def complete(cells: Cells, first: int) -> Cells:
-            (_, means, levels), codes = self.average(cells), cells.codes
+            _, means, levels = self.average(cells)
+            codes = cells.codes
             for column in self.layout.categorical:
                 best = levels[column.position].argmax(1) + column.first_code
                 codes[codes[:, column.at] < 0, column.at] = best
-            for own in self.layout.discrete:
-                means[own.is_missing(cells), own.span] = own.latents_of(
-                    levels[own.position].argmax(1)
-                )
+            for discrete in self.layout.discrete:
+                best = levels[discrete.position].argmax(1)
+                means[discrete.is_missing(cells), discrete.span] = discrete.latents_of(best)
             return Cells.plain(means, codes)
 
         return self._fill(table, complete, progressbar)
 
     def singles(self) -> list["Predictor"]:
+        """One predictor for each of the draws."""
         return [replace(self, draws=[params]) for params in self.draws]
 
     def draw_table(self, table: Table, number: int, seed: int) -> Any:
@@ -182,7 +211,9 @@ class Predictor:
 
 
 def as_classes(table: Table, shares: Array, best: bool, names: pd.Index | None = None) -> Any:
-    names = pd.RangeIndex(shares.shape[1], name="component") if names is None else names
-    return (
-        table.per_row(names.take(shares.argmax(1)).array) if best else table.per_row(shares, names)
-    )
+    """Put `shares` (row, class), or each row's `best` class, into the table's own type."""
+    if names is None:
+        names = pd.RangeIndex(shares.shape[1], name="component")
+    if best:
+        return table.per_row(names.take(shares.argmax(1)).array)
+    return table.per_row(shares, names)

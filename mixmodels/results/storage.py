@@ -32,6 +32,8 @@ Read = TypeVar("Read")
 
 
 class SavedFile(NamedTuple):
+    """The contents of a file, before they are made into a fit or an imputer."""
+
     version: int
     description: dict[str, Any]
     packer: Packer
@@ -60,6 +62,7 @@ def _rebuild_column(saved: dict[str, Any], labels: pd.Index, reader: RecordReade
 
 
 def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
+    """Describe the model and its table in values that JSON can hold. Arrays go to `packer`."""
     mixture = fitted.mixture
     dataset = fitted.dataset
     writer = RecordWriter(packer)
@@ -79,15 +82,18 @@ def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
 
 
 def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
+    """Make the model and its table again from what `_describe` gave."""
     name = saved["model"]
     table = packer.unpack_table(saved["table"])
     reader = RecordReader(packer, saved.get("arrays"))
     columns = [_rebuild_column(column, table.frame.columns, reader) for column in saved["columns"]]
     layout = Layout.of(columns, saved["missing_share"])
-    kind = {each.__name__: each for each in recipe_of(name).priors}[saved["prior"]["kind"]]
-    prior, inputs = kind(**saved["prior"]["fields"]), from_plain(saved["inputs"])
+    prior_types = {kind.__name__: kind for kind in recipe_of(name).priors}
+    prior = prior_types[saved["prior"]["kind"]](**saved["prior"]["fields"])
+    inputs = from_plain(saved["inputs"])
     dataset = replace(Dataset.in_memory(table, layout), n_rows=saved["n_rows"])
-    vars(dataset)["log_jacobian"] = saved["log_jacobian"]  # a Dask table cannot give it again
+    # This sets a cached property. A Dask table is not saved whole, so it cannot be computed again.
+    vars(dataset)["log_jacobian"] = saved["log_jacobian"]
     mixture = build_mixture(
         name, layout, saved["n_components"], prior, inputs, **saved.get("settings", {})
     )
@@ -104,9 +110,10 @@ def _as_group(arrays: dict[str, Array]) -> xr.Dataset:
 
 
 def _without_odd_attributes(group: xr.Dataset) -> xr.Dataset:
+    """Drop the attributes and variables that NetCDF cannot hold."""
     plain = {name: value for name, value in group.attrs.items() if type(value) in (str, int, float)}
     # Sampler warnings are Python objects, which only a pickle could hold.
-    objects = [name for name, each in group.data_vars.items() if each.dtype == object]
+    objects = [name for name, variable in group.data_vars.items() if variable.dtype == object]
     return group.drop_vars(objects).drop_attrs().assign_attrs(plain)
 
 
@@ -116,7 +123,7 @@ def write_file(
     groups: dict[str, xr.Dataset],
     path: str | os.PathLike[str],
 ) -> None:
-    """What every saved file has, with any further `groups`."""
+    """Write the description and the packed arrays that every file has, and further `groups`."""
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
     root = _as_group({"description": text})
     groups = groups | {
@@ -131,14 +138,15 @@ def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     draws = fitted.draws
     description = _describe(fitted, packer)
     if fitted.optimum:
-        flags = fitted.optimum._asdict()
-        params = flags.pop("params")
-        arrays = {"history": flags.pop("history")}
-        description["estimate"] = flags | {"objective": fitted.optimum.objective._asdict()}
+        estimate = fitted.optimum._asdict()
+        params = estimate.pop("params")
+        arrays = {"history": estimate.pop("history")}
+        description["estimate"] = estimate | {"objective": fitted.optimum.objective._asdict()}
     else:
         params = draws.params
         arrays = {"counts": draws.counts, "loglik": draws.loglik}
-        if traced := draws.hidden or draws.probed:
+        traced = draws.hidden or draws.probed
+        if traced:
             arrays |= traced._asdict()
         description["posterior"] = {"extended": fitted.is_extended, "pinned": fitted.is_pinned}
     groups = {
@@ -160,9 +168,10 @@ def read_fit(file: SavedFile) -> Fitted:
     if version == 1:
         upgrade_from_1(saved, arrays)
     model = _rebuild(saved, packer)
-    if flags := saved.get("estimate"):
-        objective = Objective(**flags.pop("objective"))
-        return Fitted.of(model, Optimum(params, objective, arrays["history"], **flags))
+    estimate = saved.get("estimate")
+    if estimate:
+        objective = Objective(**estimate.pop("objective"))
+        return Fitted.of(model, Optimum(params, objective, arrays["history"], **estimate))
     nodes = tree["pymc"].children if "pymc" in tree else {}
     groups = {name: node.to_dataset(inherit=False) for name, node in nodes.items()}
     draws = Draws(params, arrays.pop("counts"), arrays.pop("loglik"))
@@ -171,9 +180,9 @@ def read_fit(file: SavedFile) -> Fitted:
 
 
 def read_file(path: str | os.PathLike[str], read: Callable[[SavedFile], Read]) -> Read:
-    """What `read` makes of a file. Any failure on the way becomes a `DataError`."""
+    """Open a file and pass it to `read`, turning any fault of its content into a `DataError`."""
     path = Path(path).expanduser()
-    path.stat()  # an absent file is no fault of its content
+    path.stat()  # so that an absent file raises FileNotFoundError, and not DataError
     try:
         verify_checksum(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
