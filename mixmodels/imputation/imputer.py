@@ -82,8 +82,10 @@ class Imputer:
     def idata(self) -> Any:
         """The imputed cells by chain and draw, for ArviZ, with a variable for each column.
 
-        These are the chains' own draws, in the data's units. A level is given by its code, which is
-        its place in the variable's `attrs["levels"]`. A large table has some of its rows here.
+        These are the chains' own draws, in the data's units, before the reweighting and before any
+        functions in `derived=` or `applies=` act. A level is given by its code, which is its place
+        in the variable's `attrs["levels"]`. A gap that an exact sum decides is left out, and a
+        large table has only some of its rows here.
         """
         from mixmodels.results.arviz_objects import make_idata
 
