@@ -305,6 +305,9 @@ def test_a_thin_column_warns():
     seen, drawn = fault("thin_column")[0]["assay"], np.array([each["assay"][3:] for each in tables])
     # Three values warrant a t with 2 degrees of freedom, whose middle 80% reach 2.18 of their sd.
     assert np.quantile(np.abs(drawn - seen.mean()), 0.8) > 1.6 * seen.std()
+    # Each table has a spread of its own. Under that t the logarithms of these have an sd of 0.64,
+    # which 40 tables estimate to within 0.11.
+    assert np.log(drawn.std(1)).std() > 0.64 - 3 * 0.11
 
 
 @pytest.mark.once
@@ -317,7 +320,8 @@ def test_draws_from_three_values_cover_as_they_should():
             tables = mm.impute_multiple(table, m=9, non_negative=False, random_seed=seed)
         drawn = np.array([each[1] for each in tables])
         covered.append(((drawn.min(0) < truth[1]) & (drawn.max(0) > truth[1]))[3:].mean())
-    assert np.mean(covered) == pytest.approx(0.8, abs=3 * np.std(covered) / np.sqrt(40))
+    # Under the exact predictive distribution, one table's coverage has an sd of 0.196.
+    assert np.mean(covered) == pytest.approx(0.8, abs=3 * 0.196 / np.sqrt(40))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -117,12 +117,15 @@ def test_numbered_measures_groups_censoring_and_shifts():
     np.testing.assert_allclose((shifted - plain)["value"][table["value"].isna()], 0.5)
 
 
-def test_new_rows_and_partitions():
-    table = holed(long_table(LABORATORY))
+@pytest.mark.parametrize("name", ["laboratory", "one centre"])
+def test_new_rows_and_partitions(name):
+    """The mixture's clusters could serve the laboratory's levels, but not those with one centre."""
+    measures = TABLES[name]
+    table = holed(long_table(measures))
     new_rows = MixtureImputer(random_state=0).fit(table[:600]).transform(table[600:])
-    assert scores(new_rows, LABORATORY).abs().max() < 5
+    assert scores(new_rows, measures).abs().max() < 5
     partitioned = mm.impute(dd.from_pandas(table, npartitions=3), random_seed=0).compute()
-    assert scores(partitioned, LABORATORY).abs().max() < 5
+    assert scores(partitioned, measures).abs().max() < 5
 
 
 def test_a_level_with_few_values_gets_a_warning():

@@ -11,6 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import mixmodels as mm
+from mixmodels.imputation.reweighting import Reweighting
 from mixmodels.inference.threads import take_turns
 from mixmodels.sklearn import MixtureImputer
 
@@ -30,30 +31,66 @@ def drawn(tables, table, column):
     return np.concatenate([each[column][table[column].isna()] for each in tables])
 
 
+def slopes(inputs, outcome):
+    return np.linalg.lstsq(np.column_stack([inputs, np.ones(len(outcome))]), outcome)[0][:-1]
+
+
 def test_effects_of_flags_keep_their_size():
+    """Only the outcome has gaps, so the complete rows' fit is the target."""
     table, formula = fault("yes_no_effects"), "score ~ flag_a + flag_b + flag_c + flag_d + flag_e"
     pooled = mm.impute_multiple(table, m=40, random_seed=0).pool(
         lambda each: smf.ols(formula, each).fit()
     )
-    # Only the outcome has gaps, so the complete rows' fit is the target. The mean of five slopes
-    # has an sd of 0.04 between tables.
+    # The mean of five slopes has an sd of 0.04 between tables.
     target = smf.ols(formula, table).fit().params[1:].mean()
     assert pooled["estimate"][1:].mean() == pytest.approx(target, abs=4 * 0.04 / np.sqrt(40))
 
+    # Weak effects are nearly normal. These strong ones lose about 8% without the reweighting.
+    rng = np.random.default_rng(0)
+    flags = 1.0 * (rng.random((N, 5)) < 0.3)
+    score = 2 * flags.sum(1) + rng.normal(size=N)
+    half = N // 2
+    target = slopes(flags[:half], score[:half]).mean()
+    score[half:] = np.nan
+    tables = mm.impute_multiple(np.column_stack([flags, score]), m=40, random_seed=0)
+    estimate = np.mean([slopes(flags, filled[:, -1]) for filled in tables])
+    sd_between_tables = np.sqrt((1 / half - 1 / N) / (0.3 * 0.7) / 5)
+    shrinkage = 0.025 * target  # which the priors are allowed
+    assert estimate == pytest.approx(target, abs=shrinkage + 4 * sd_between_tables / np.sqrt(40))
+
 
 @pytest.mark.once
-def test_an_interaction_keeps_its_size():
-    rng, lost = np.random.default_rng(0), []
-    for seed in range(12):
-        x, noise, a = *rng.normal(size=(2, N)), 1.0 * (rng.random(N) < 0.5)
+def test_an_interaction_keeps_its_size(monkeypatch):
+    n_tables = 12
+    m = 9
+
+    def interaction(table):
+        return slopes(np.column_stack([table.a * table.x, table.a, table.x]), table.y)[0]
+
+    def pooled(imputer, seed):
+        tables = imputer.impute_multiple(m=m, random_seed=seed)
+        return np.mean([interaction(filled) for filled in tables])
+
+    rng = np.random.default_rng(0)
+    lost = []
+    regained = []
+    for seed in range(n_tables):
+        x, noise = rng.normal(size=(2, N))
+        a = 1.0 * (rng.random(N) < 0.5)
         truth = pd.DataFrame({"x": x, "a": a, "y": 0.5 * x + a * x + noise})
         table = mm.ampute(truth, 0.3, columns=["x", "a"], random_seed=100 + seed)
-        full, *found = (
-            smf.ols("y ~ a * x", each).fit().params["a:x"]
-            for each in (truth, *mm.impute_multiple(table, m=3, random_seed=seed))
-        )
-        lost.append(full - np.mean(found))
-    assert abs(np.mean(lost)) < 3 * np.std(lost, ddof=1) / np.sqrt(len(lost))
+        imputer = mm.fit_imputer(table, random_seed=seed)
+        estimate = pooled(imputer, seed)
+        lost.append(interaction(truth) - estimate)
+        with monkeypatch.context() as patch:
+            patch.setattr(Reweighting, "choose", lambda *_: None)
+            regained.append(estimate - pooled(imputer, seed))
+    # The full table's estimate has a variance of 4 / N. Half the rows have a gap and keep about a
+    # fifth of their information, so the variance between imputations is two thirds of that.
+    between = 2 / 3 * 4 / N
+    assert abs(np.mean(lost)) < 3 * np.sqrt(between * (1 + 1 / m) / n_tables)
+    # The mixture alone is not far outside that limit. Its own draws are a sharper comparison.
+    assert np.mean(regained) > 4 * np.sqrt(2 * between / m / n_tables)
 
 
 def test_ratings_take_only_their_scale():
@@ -179,6 +216,15 @@ def test_exclusive_answers_stay_so_and_mere_association_is_no_rule():
     for each in mm.impute_multiple(table, m=3, random_seed=0):
         assert (each["private"] + each["free"]).max() == 1
         assert (each["like"] != each["private"])[table["like"].isna()].mean() > 0.02
+
+
+def test_an_answer_that_implies_another_is_never_drawn_without_it():
+    """Exclusive answers are modelled as one category. These are not, and so need a rule."""
+    rng = np.random.default_rng(0)
+    drives = rng.random(N) < 0.5
+    truth = pd.DataFrame({"drives": drives, "commutes": drives & (rng.random(N) < 0.6)})
+    for filled in mm.impute_multiple(holed(truth * 1.0, 0.3), m=9, random_seed=0):
+        assert (filled["commutes"] <= filled["drives"]).all()
 
 
 @pytest.mark.usefixtures("short_chains")
