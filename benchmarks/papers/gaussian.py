@@ -144,11 +144,19 @@ def timing(quick: bool) -> None:
 
 
 def _replicate(
-    truth: Array, groups: Array, complete: mm.Estimate, rate: float, n_free: int, seed: int
+    truth: Array,
+    groups: Array,
+    complete: mm.Estimate,
+    rate: float,
+    n_free: int,
+    quick: bool,
+    seed: int,
 ) -> list[dict[str, Any]]:
     """The first `n_free` seeds also get other priors, and the default starts."""
     table, count = mm.ampute(truth, rate, random_seed=seed), complete.n_components
     chain = {"chains": 1, "progressbar": False, "random_seed": seed}
+    if quick:
+        chain |= {"draws": 50, "tune": 50, "thin": 1}
     model = mm.specify(table, n_components=count, prior=mm.HierarchicalPrior.paper())
     estimate = mm.fit_em(model, init=complete, tol=1e-8)
     fits = {"EM": estimate, "DA": mm.sample(model, init=estimate, **chain)}
@@ -193,7 +201,9 @@ def accuracy(quick: bool) -> None:
         for index, rate in enumerate((0.0, *RATES[: 1 if quick else None])):
             hardest = (name, rate) == ("crabs", 0.5)
             count = 2 if quick else 100 if hardest else 40 if rate else 5
-            run = partial(_replicate, truth, groups, complete, rate, count if hardest else 10)
+            run = partial(
+                _replicate, truth, groups, complete, rate, count if hardest else 10, quick
+            )
             runs = pd.DataFrame([row for rows in replicated(run, range(count)) for row in rows])
             published = dict(zip(("EM", "DA"), MISCLASSIFIED[name][index], strict=True))
             classes.append({"Missing": f"{rate:.0%}"} | _summary(runs, "wrong", published, 2))
