@@ -55,9 +55,11 @@ def _round_away_from_limits(
 
 def _filled_values(before: pd.Series, new_cells: pd.Series, rounded: bool) -> np.ndarray:
     """The new cells of a column as bool, float64 or objects, to suit the column `before`."""
-    if before.dtype.kind == "b":
+    # An empty column is read as numbers, but a saved imputer may know that it holds something else.
+    dtype = new_cells.infer_objects().dtype if before.isna().all() else before.dtype
+    if dtype.kind == "b":
         return new_cells.to_numpy(bool)
-    if before.dtype.kind not in "fiu":
+    if dtype.kind not in "fiu":
         return new_cells.to_numpy(object)
     values = new_cells.to_numpy(float)
     if not np.isfinite(values).all():
@@ -98,6 +100,8 @@ def _filled_column(column: pd.Series, fill: Fill, decimal: str | None) -> pd.Ser
         return pd.Series(fill.as_numbers, column.index)
     column = column.copy()
     if fill.values.dtype != float:
+        if column.dtype.kind == "f":  # it was empty
+            column = column.astype(object)
         column.iloc[fill.rows] = fill.values
     elif holds_numbers(column):
         if column.dtype.kind != "f" and (fill.values % 1).any():

@@ -28,8 +28,7 @@ def reading_of(fit: ImputerFit) -> Reading:
     if fit.reading is None:
         raise DataError(
             "This imputer belongs to a MixtureImputer, which keeps none of the rows that it saw. "
-            "It "
-            "gives best guesses for new rows. For anything else, use mm.fit_imputer."
+            "It gives best guesses for new rows. For anything else, use mm.fit_imputer."
         )
     return fit.reading
 
@@ -42,8 +41,9 @@ def _check_functions(structure: Structure) -> None:
     if lacking:
         arguments = ", ".join(f"{option}={{{', '.join(keys)}}}" for option, keys in lacking.items())
         raise DataError(
-            "This imputer was fitted with functions, which are not saved with it. Give them again, "
-            f"as in mm.load(path, {arguments})."
+            "This imputer was fitted with functions, which a saved file never holds, and which a "
+            "pickle holds only if they are defined by `def` in a module. Give them again, as in "
+            f"mm.load(path, {arguments}) after imputer.save(path)."
         )
 
 
@@ -65,10 +65,16 @@ class _Answerer:
             self.structure = self.groups.structure
 
     def predictor(
-        self, member: Member, draws: Sequence[Parameters], rng: np.random.Generator
+        self,
+        member: Member,
+        draws: Sequence[Parameters],
+        rng: np.random.Generator,
+        *,
+        guesses: bool = False,
     ) -> MemberPredictor:
         if self.groups and member.mixture.effects:
-            draws = with_table_groups(member, draws, reading_of(self.fit), self.groups, rng)
+            reading = reading_of(self.fit)
+            draws = with_table_groups(member, draws, reading, self.groups, rng, guesses)
         return MemberPredictor.of(member.mixture, draws)
 
     def ensemble(self, members: list[MemberPredictor]) -> Ensemble:
@@ -85,7 +91,7 @@ def guesser(fit: ImputerFit, rows: Any) -> Completer:
         member = fit.members[number]
         draws = member.spaced_draws(member.guessing_draws)
         # A best guess takes no seed, so the effects of new groups come from a fixed one.
-        return answerer.predictor(member, draws, np.random.default_rng(number))
+        return answerer.predictor(member, draws, np.random.default_rng(number), guesses=True)
 
     with single_threaded_blas():
         members = map_threads(predictor, range(len(fit.members)))

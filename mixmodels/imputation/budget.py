@@ -84,8 +84,7 @@ class Budget(NamedTuple):
     def of(
         cls, n_rows: int, d: int, m: int | None, most_components: int | None, has_groups: bool
     ) -> Self:
-        """For `d` latents with full covariances. Where `m` tables are wanted, more chains are
-        not."""
+        """The budget for `d` latents with full covariances. It has at most `m` chains."""
         rows = rows_of_a_chain(n_rows)
         chains = min(m or _MOST_CHAINS, _MOST_CHAINS)
         usual = int(np.clip(rows // _ROWS_FOR_A_COMPONENT, _FEWEST_COMPONENTS, _USUAL_COMPONENTS))

@@ -38,8 +38,7 @@ _MOST_SPOILT = 1 / 3  # of the columns, or else the whole style is given up
 
 
 def _linear_errors(transformations: Sequence[Transformation], cells: Array) -> Array:
-    """Each column's absolute error, in its own units, when its latent is regressed on the
-    others."""
+    """Regress each column's latent on the others, and give the absolute error in its own units."""
     is_observed = is_known(cells)
     numbers = np.where(is_observed, cells[..., 0], 0.0)
     blocks = []
@@ -81,8 +80,11 @@ def _transformations_by_style(
 
 
 def level_scores(codes: Array, n_levels: int, others: Array, rng: np.random.Generator) -> Array:
-    """(levels, directions): each level's effects on the `others` (n, q), along the canonical
-    directions. They are drawn from their posterior, so that chains share no accident."""
+    """Score each level by its effects on the `others` (n, q), to give (levels, directions).
+
+    The directions are the canonical ones. The effects are drawn from their posterior, so that
+    chains share no accident.
+    """
     n_rows = max(len(codes), 1)
     others = others - others.sum(0) / n_rows
     variances, axes = np.linalg.eigh(others.T @ others / n_rows)
@@ -153,8 +155,10 @@ class Codings:
 
     @cached_property
     def _features(self) -> dict[int | None, Array]:
-        """Each column's block, filled by regression. A wide table has only its leading directions,
-        which belong to no column."""
+        """Each column's features, with their gaps filled by regression.
+
+        A wide table has only its leading directions, under None since they belong to no column.
+        """
         blocks = [self._block(j) for j in range(len(self.scales))]
         n_features = sum(block.shape[1] for block in blocks)
         if n_features > _MOST_REGRESSED:

@@ -55,6 +55,11 @@ def without_rows(fit: ImputerFit) -> ImputerFit:
 
 
 class _RunningChain:
+    """One planned chain. Once `run` is exhausted, it has a `member` and `values`."""
+
+    member: Member
+    values: Array  # (draws, gaps), of the rows on which the chains are compared
+
     def __init__(self, plan: Plan, chain: ChainPlan, traced: RowBatch) -> None:
         self.reading = plan.reading
         self.plan = chain
@@ -63,8 +68,7 @@ class _RunningChain:
         self.groups = groups_in(plan.reading, chain.rows)
 
     def _gaps_of(self, values: Array) -> Array:
-        """From the traced rows' values (n, draws, the model's columns) to (draws, the table's
-        gaps)."""
+        """Turn the traced rows' values (n, draws, the model's columns) into (draws, gaps)."""
         values = self.reading.findings.structure.values_of(values, self.traced)
         return values.swapaxes(0, 1)[:, ~is_known(self.traced.cells)]
 

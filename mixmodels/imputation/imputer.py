@@ -17,7 +17,7 @@ from mixmodels.imputation.facts import facts_of
 from mixmodels.imputation.fitting import ImputerFit
 from mixmodels.imputation.member_tables import member_frame
 from mixmodels.imputation.members import Member
-from mixmodels.imputation.new_rows import warn_of_absent
+from mixmodels.imputation.new_rows import warn_of_absent, warn_of_far_values
 from mixmodels.imputation.planning import groups_in
 from mixmodels.imputation.reading import Reading
 from mixmodels.imputation.shifts import Amounts, check_amounts
@@ -74,6 +74,8 @@ class Imputer:
         """A `Posterior` for each chain, with a few of its draws.
 
         A member's parameters are on the scale of its own latents, which differs between members.
+        With `groups=`, its table has a column "group number", and it does not fill the columns
+        that are constant within groups. To check convergence, use the imputer's own `diagnose`.
         """
         reading = answering.reading_of(self._fit)
         return tuple(_as_posterior(member, reading) for member in self._fit.members)
@@ -119,6 +121,8 @@ class Imputer:
             return data
         table = Table.of(data)
         warn_of_absent(structure, table)
+        if self._fit.reading:
+            warn_of_far_values(self._fit.reading, table)
         return table
 
     def impute(

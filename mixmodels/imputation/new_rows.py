@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.errors import warn
 from mixmodels.imputation.cells import modelled, read_cells
 from mixmodels.imputation.member_tables import member_source, shared_limits
 from mixmodels.imputation.members import Member
@@ -15,10 +16,15 @@ from mixmodels.imputation.reading import Reading
 from mixmodels.imputation.structure.whole import Structure
 from mixmodels.inference.new_groups import draw_group_latents
 from mixmodels.mixtures.effects import LATENTS
+from mixmodels.tables.detection import as_numbers, holds_numbers
 from mixmodels.tables.kinds import Constant, Measured
 from mixmodels.tables.labels import keyed
 from mixmodels.tables.layout import Layout, warn_of_absent_columns
 from mixmodels.tables.table import Table
+
+_AVERAGED_DRAWS = 20  # of a new group's effects, in each draw behind a best guess
+_FAR_RANGES = 3  # a new value this many observed ranges outside the fitted ones is warned of
+_FEWEST_DISTINCT = 10  # values in a fitted column, for its range to say anything
 
 
 def _places(layout: Layout, table: Table) -> dict[int, int]:
@@ -77,6 +83,47 @@ def warn_of_absent(structure: Structure, table: Table) -> None:
         warn_of_absent_columns(absent)
 
 
+def _are_far(new: Array, fitted: Array) -> Array:
+    """Mark values far outside the `fitted` ones, or clearly negative where none of those is."""
+    low = fitted.min()
+    high = fitted.max()
+    margin = _FAR_RANGES * (high - low)
+    lowest = low - margin
+    if low >= 0:
+        lowest = max(lowest, -fitted.std())
+    return (new < lowest) | (new > high + margin)
+
+
+def warn_of_far_values(reading: Reading, table: Table) -> None:
+    """Warn of new values that look like other units, or like a code for missing."""
+    layout = reading.findings.structure.layout
+    places = _places(layout, table)
+    notes = []
+    for column in layout.numeric:
+        if column.position not in places:
+            continue
+        new = table.frame.iloc[:, places[column.position]]
+        fitted = reading.frame.iloc[:, column.position]
+        if not (holds_numbers(new) and holds_numbers(fitted)):
+            continue
+        observed = as_numbers(fitted)
+        observed = np.unique(observed[np.isfinite(observed)])
+        if len(observed) < _FEWEST_DISTINCT:
+            continue
+        values = as_numbers(new)
+        far = values[_are_far(values, observed)]
+        if len(far):
+            notes.append(
+                f"{column.label!r} has {len(far)}, such as {far[0]:g}, against "
+                f"{observed[0]:g} to {observed[-1]:g}"
+            )
+    if notes:
+        warn(
+            f"The new rows have values far from the fitted table's: {'; '.join(notes[:5])}. The "
+            "fills of those rows rest on them. Check their units, and look for a code for missing."
+        )
+
+
 class TableGroups(NamedTuple):
     """The groups of a table that is to be filled."""
 
@@ -112,15 +159,18 @@ def with_table_groups(
     reading: Reading,
     groups: TableGroups,
     rng: np.random.Generator,
+    guesses: bool,
 ) -> list[Parameters]:
     """A member's `draws`, with the latents of a table's groups in place of those that it saw.
 
     A group of the fitted table has the effects that its fitted rows give it. The member holds those
     if it saw all the rows, and else they are drawn now, as those of a new group are from its rows.
+    For best `guesses`, several such draws are averaged.
     """
     layout = member.mixture.layout
     assert layout.grouping and reading.groups is not None
     is_held = (groups.fitted >= 0) & (len(member.rows) == reading.n_learned)
+    # A group has up to three numbers: in the fitted table, in this table, and among the `drawn`.
     number_in_table = np.full(reading.groups.max() + 1, -1)
     unheld = np.flatnonzero((groups.fitted >= 0) & ~is_held)
     number_in_table[groups.fitted[unheld]] = unheld
@@ -136,6 +186,8 @@ def with_table_groups(
         latents = np.empty((len(groups.fitted), params[LATENTS].shape[1]))
         latents[is_held] = params[LATENTS][groups.fitted[is_held]]
         if len(drawn):
-            latents[drawn] = draw_group_latents(member.mixture, params, source, limits, rng)
+            latents[drawn] = draw_group_latents(
+                member.mixture, params, source, limits, rng, _AVERAGED_DRAWS if guesses else 1
+            )
         with_groups.append(params | {LATENTS: latents})
     return with_groups

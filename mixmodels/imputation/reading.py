@@ -52,8 +52,7 @@ class Reading:
 
     @cached_property
     def cells(self) -> Array:
-        """(rows, the model's columns, 2): limits on numbers and codes, which are equal where a cell
-        is known."""
+        """The limits of each cell, as (rows, the model's columns, 2). A known cell's are equal."""
         return self.findings.agreements.narrowed(self.batch(np.arange(self.n_learned)).seen)
 
     @cached_property

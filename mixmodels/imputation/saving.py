@@ -1,6 +1,7 @@
 """An imputer in a file, as `docs/saved-fits.md` describes it. Its functions are left out."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -56,19 +57,27 @@ def _with_formulas(fit: ImputerFit, formulas: list[Formula]) -> ImputerFit:
 
 
 def without_functions(fit: ImputerFit) -> ImputerFit:
-    formulas = fit.findings.structure.formulas
-    return _with_formulas(fit, [replace(formula, function=None) for formula in formulas])
+    """With a digest of each function's results in place of the function."""
+    formulas = []
+    for formula in fit.findings.structure.formulas:
+        digest = formula.digest
+        if formula.function and fit.reading:
+            digest = formula.digest_on(fit.reading.dataset.table.frame)
+        formulas.append(replace(formula, function=None, digest=digest))
+    return _with_formulas(fit, formulas)
 
 
 def with_functions(
     fit: ImputerFit, derived: Functions | None, applies: Functions | None
 ) -> ImputerFit:
-    """With the functions that it was fitted with. They must read the same columns as those did."""
+    """With the functions that it was fitted with. They must give the same results as those did."""
     saved = fit.findings.structure.formulas
     given = {"derived": derived or {}, "applies": applies or {}}
     for option, functions in given.items():
+        if not isinstance(functions, Mapping):
+            raise DataError(f"{option}= must map each column's name to its function.")
         labels = [formula.label for formula in saved if formula.option == option]
-        if set(labels) != set(functions) or not all(map(callable, dict(functions).values())):
+        if set(labels) != set(functions) or not all(map(callable, functions.values())):
             raise DataError(
                 f"This imputer was fitted with {option}= for the columns {labels}, and is given it "
                 f"for {list(functions)}. Give the same functions again."
@@ -82,6 +91,11 @@ def with_functions(
         if new.inputs != formula.inputs:
             raise DataError(
                 f"The function for {formula.label!r} in {formula.option}= reads other columns than "
+                "the one that this imputer was fitted with. Give that one, or fit it again."
+            )
+        if new.digest_on(fit.reading.dataset.table.frame) != formula.digest:
+            raise DataError(
+                f"The function for {formula.label!r} in {formula.option}= gives other results than "
                 "the one that this imputer was fitted with. Give that one, or fit it again."
             )
         restored.append(replace(formula, function=new.function))

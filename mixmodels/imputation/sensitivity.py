@@ -64,8 +64,8 @@ def sensitivity(
     >>> def mean(table):
     ...     return table[["Ozone"]].mean(), table[["Ozone"]].sem() ** 2
     >>> data = mm.datasets.load("airquality")
-    >>> found = mm.sensitivity(data, mean, column="Ozone", shifts=[0, 20], m=5, random_seed=1)
-    >>> print(found["estimate"].diff().iloc[1].round(2))  # 37 of 153 values are missing
+    >>> pooled = mm.sensitivity(data, mean, column="Ozone", shifts=[0, 20], m=5, random_seed=1)
+    >>> print(pooled["estimate"].diff().iloc[1].round(2))  # 37 of 153 values are missing
     4.84
     """
     if not isinstance(shifts, Iterable) or not (grid := list(dict.fromkeys(shifts))):

@@ -74,11 +74,15 @@ def _halves(values: Array) -> Array:
 
 
 def _measures(scale: Scale, values: Array) -> tuple[float, float]:
-    """Split R-hat on ranks, and how far apart the chains are, for one column's `values`."""
+    """Split R-hat on ranks, and how far apart the chains are, for one column's `values`.
+
+    Those are (chains, draws, cells). The variances are pooled over the cells, since the chains
+    are too short to judge each cell by itself.
+    """
     values = values[..., :: -(-values.shape[2] // _MOST_CELLS)]
     by_cell = values.reshape(-1, values.shape[2])
     if isinstance(scale, Levels):
-        # Whether a cell has its commonest level, over the most that the sd of that can be.
+        # A level becomes 1 if it is the cell's commonest, else 0. Such a flag's sd is at most 0.5.
         standardised = (
             values == [np.bincount(cell).argmax() for cell in by_cell.T.astype(int)]
         ) / 0.5

@@ -1,9 +1,10 @@
-"""Starts for a model with a learned prior: one component first, and then more components or
-factors.
+"""Start a chain with a learned prior small, and then give it more components or factors.
 
 Every phase is an ordinary chain. Between two phases the parameters change their shape, and the new
 chain takes over the old one's completed rows. The functions that sweep are generators, which yield
 the chain after each sweep, so that several chains can take turns on the cores.
+
+A sweep's *slot* is the place among the kept draws where it is recorded, or -1 if it is not kept.
 """
 
 from collections.abc import Iterator
@@ -106,7 +107,7 @@ def _round(chain: Chain) -> Iterator[Chain]:
 
 
 def growing(chain: Chain) -> Iterator[Chain]:
-    """Yields chains on the way to one with as many factors as the rows show, which comes last.
+    """Add factors until there are as many as the rows show. The last chain yielded has them.
 
     First the factors are chosen anew, until the noise stops falling. Then pairs of columns whose
     errors still go together get factors of their own.
@@ -179,8 +180,7 @@ def short_chain(
 
 
 def late_slots(sweeps: int, draws: int) -> Array:
-    """Slots for `draws` that are spread over the later half of the sweeps, and end with the
-    last."""
+    """Slots that spread `draws` over the later half of the sweeps, ending with the last one."""
     slots = np.full(sweeps, -1)
     slots[sweeps - 1 - np.arange(draws) * (sweeps // 2) // draws] = np.arange(draws)[::-1]
     return slots

@@ -1,5 +1,4 @@
-"""Normal components under `AdaptivePrior` in PyMC, as `families.adaptive.hyperparameters` has
-them."""
+"""The PyMC variables of `AdaptivePrior`, which `families.adaptive.hyperparameters` explains."""
 
 from functools import partial
 from typing import Any

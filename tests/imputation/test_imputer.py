@@ -148,7 +148,7 @@ def test_known_groups_keep_their_effects_and_new_ones_get_their_own(
 
 def test_new_rows_must_keep_what_a_group_shares(schools):
     imputer = mm.fit_imputer(schools[1][:400], groups="school", random_seed=0)
-    new = schools[0][400:440].assign(funding=np.arange(40.0))
+    new = schools[0][400:440].assign(funding=np.linspace(0, 1, 40))
     with pytest.raises(mm.DataError, match=r"'funding' was constant.*within group 20 of the new"):
         imputer.impute(new)
     with pytest.raises(mm.DataError, match=r"groups=.*in memory"):
@@ -317,3 +317,56 @@ def test_the_command_saves_an_imputer_and_applies_it(tmp_path, monkeypatch, caps
     for flags, message in refusals.items():
         status, printed = run(f"new.csv -o refused.csv {flags}")
         assert (status, message in printed) == (1, True), printed
+
+
+@pytest.fixture(scope="module")
+def clinics():
+    rng = np.random.default_rng(0)
+    clinic = np.repeat(np.arange(30), 10)
+    x = rng.normal(size=300)
+    y = x + 3 * rng.normal(size=30)[clinic] + 0.3 * rng.normal(size=300)
+    table = mm.ampute(pd.DataFrame({"x": x, "y": y}), 0.1, random_seed=0).assign(clinic=clinic)
+    return mm.fit_imputer(table, groups="clinic", random_seed=0)
+
+
+@pytest.mark.parametrize("dtype", [str, float])
+def test_a_group_is_known_by_its_label_in_another_type(clinics, dtype):
+    rows = pd.DataFrame({"x": 0.0, "y": np.nan, "clinic": np.arange(30)})
+    retyped = clinics.impute(rows.astype({"clinic": dtype}))
+    assert retyped["y"].equals(clinics.impute(rows)["y"])
+
+
+def test_no_rows_with_groups(clinics):
+    rows = pd.DataFrame({"x": 0.0, "y": np.nan, "clinic": [1]})[:0]
+    assert clinics.impute(rows).shape == (0, 3)
+
+
+def test_far_values_in_new_rows_are_warned_of():
+    air = mm.datasets.load("airquality")
+    imputer = mm.fit_imputer(air[::2], random_seed=0)
+    new = air[1::2].astype(float)
+    imputer.impute(new)  # no warning
+    for value in (-999.0, 25_000.0):
+        new.iloc[0, 3] = value
+        with pytest.warns(mm.DataWarning, match=f"far from.*{air.columns[3]}.*{value:g}"):
+            imputer.impute(new)
+
+
+def test_another_function_of_the_same_columns_is_refused(imputer, tmp_path):
+    imputer.save(tmp_path / "imputer.nc")
+    with pytest.raises(mm.DataError, match=r"'double'.*other results"):
+        mm.load(tmp_path / "imputer.nc", derived={"double": lambda t: 3 * t["a"]}, applies=APPLIES)
+    with pytest.raises(mm.DataError, match="must map"):
+        mm.load(tmp_path / "imputer.nc", derived=DERIVED["double"], applies=APPLIES)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_the_command_fills_a_column_of_text_that_is_empty_in_the_new_rows(tmp_path, suffix):
+    penguins = mm.datasets.load("penguins")
+    mm.fit_imputer(penguins, random_seed=0).save(tmp_path / "imputer.nc")
+    penguins[:5].assign(sex=np.nan).to_csv(tmp_path / "new.csv", index=False)
+    out = tmp_path / f"filled{suffix}"
+    arguments = [tmp_path / "new.csv", "--imputer", tmp_path / "imputer.nc", "-o", out]
+    assert cli.main(["impute", *map(str, arguments)]) == 0
+    filled = pd.read_csv(out) if suffix == ".csv" else pd.read_parquet(out)
+    assert filled["sex"].isin(penguins["sex"].dropna()).all()

@@ -158,7 +158,7 @@ def test_newer_file(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] += 1
     append_checksum(saved)
-    with pytest.raises(mm.DataError, match=r"version 3.*Upgrade"):
+    with pytest.raises(mm.DataError, match=r"version 4.*Upgrade"):
         mm.load(saved)
 
 

@@ -5,6 +5,7 @@ A function does not declare its inputs. They are found by running it on a few ro
 """
 
 import graphlib
+import hashlib
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -37,6 +38,7 @@ class Formula:
     function: Callable[[pd.DataFrame], Any] | None  # a saved imputer has none
     inputs: tuple[int, ...] = ()  # the columns that it reads
     roots: tuple[int, ...] = ()  # and those that they depend on in turn
+    digest: str = ""  # of a saved function's results, by which it is known again
 
     @property
     def is_rule(self) -> bool:
@@ -82,6 +84,15 @@ class Formula:
                 return True
 
         return replace(self, inputs=tuple(filter(needs, range(probe.shape[1]))))
+
+    def digest_on(self, frame: pd.DataFrame) -> str:
+        """Hash its results on the probe, with numbers rounded so that machines agree."""
+        try:
+            results = self(_make_probe(frame))
+        except DataError:  # it needs a column that another function has yet to compute
+            return ""
+        words = [f"{value:.6g}" if isinstance(value, float) else str(value) for value in results]
+        return hashlib.sha256(" ".join(words).encode()).hexdigest()
 
 
 def _stated(frame: pd.DataFrame, option: str, functions: Functions | None) -> list[Formula]:

@@ -27,11 +27,20 @@ def number_groups(column: pd.Series) -> Array:
     return codes
 
 
+def _as_text(label: Any) -> str:
+    """Spell 3, 3.0 and "3" alike, since another reader of a file may give a label another type."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
+
 def common_limits(cells: Array, groups: Array) -> Array:
     """Intersect the limits of each group's cells, to give (groups, columns, 2).
 
     Where a group's cells disagree, the lower limit ends up above the upper one.
     """
+    if not len(groups):
+        return cells
     order = groups.argsort(kind="stable")
     firsts = np.append(0, np.bincount(groups).cumsum()[:-1])
     lower = np.maximum.reduceat(cells[order, :, 0], firsts)
@@ -92,8 +101,11 @@ class Groups:
                 "those rows, or fit the imputer again with them."
             )
         number_of = {label: number for number, label in enumerate(self.labels)}
+        number_of_text = {_as_text(label): number for label, number in number_of.items()}
         fitted = np.full(len(common), -1)
-        fitted[: len(labels)] = [number_of.get(label, -1) for label in labels]
+        fitted[: len(labels)] = [
+            number_of.get(label, number_of_text.get(_as_text(label), -1)) for label in labels
+        ]
         inherits = (fitted >= 0)[:, None] & np.isinf(common).all(2)
         common[inherits] = self.common[fitted][inherits]
         return replace(self, labels=labels, numbers=numbers, common=common), fitted

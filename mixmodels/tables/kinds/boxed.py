@@ -35,8 +35,11 @@ def ordered_boxes(counts: Array) -> Array:
 
 
 def _best_split(counts: Array, scores: Array) -> tuple[int, Array, Array]:
-    """The direction in which some levels differ most, and their places on the two sides of the cut
-    that leaves the most variance between those sides."""
+    """Split some levels in two, along the direction in which they differ most.
+
+    Returns that direction, and the levels' places on each side of the cut that leaves the most
+    variance between the sides.
+    """
     weights = counts / counts.sum()
     centred = scores - weights @ scores
     direction = (weights @ centred**2).argmax()

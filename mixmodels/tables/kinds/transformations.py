@@ -19,8 +19,7 @@ _LEAST_ROUNDING = 1e-12
 
 
 def _floor_for(step: float) -> float:
-    """Rounding to a step h adds a variance of h**2 / 12. Under half of that, a fit has
-    collapsed."""
+    """The variance under which a fit has collapsed: half of what rounding to a `step` adds."""
     return step**2 / 24
 
 
