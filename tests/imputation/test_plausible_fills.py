@@ -1,5 +1,7 @@
 """Fills that are neither wild nor impossible, and that still reach a tail which is missing."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +41,8 @@ def test_a_point_mass_or_ties_in_one_column_make_no_wild_draws_in_others(
     simulate, n_tables, monkeypatch
 ):
     monkeypatch.setattr(members, "REDRAWS", 0)  # the prior alone must do this
+    # Without groups=, a school that lacks its funding is an unseen cluster, which is warned of.
+    warnings.filterwarnings("ignore", r".*disagree on the gaps of \['funding'\]")
     furthest = [furthest_draws(Design(simulate, {}), seed) for seed in range(n_tables)]
     assert np.max(furthest) < WILD
 

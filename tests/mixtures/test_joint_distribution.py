@@ -11,7 +11,7 @@ from mixmodels.inference.prediction import draw_latents
 from mixmodels.mixtures.parts import Sweep
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.patterns import missing_mask, ungroup
-from tests.generative import CASES, INTERVAL_CASES, limits_of, z_limit, z_scores
+from tests.generative import CASES, INTERVAL_CASES, FactorCase, limits_of, z_limit, z_scores
 
 pytestmark = pytest.mark.once
 SWEEPS, PRIOR_DRAWS = 16_000, 6_000
@@ -115,13 +115,23 @@ def assert_same_rows(case, layout, standardised, public, order):
 
 
 def largest_score(case, sweep, count=SWEEPS):
-    """As a share of its limit."""
+    """As a share of its limit.
+
+    Large loadings are rare and last for long, so one chain's batches would understate its error.
+    With factors, each of the 50 batches is therefore a chain of its own, started from the prior.
+    The features are bounded too, or it would matter whether any start had such loadings.
+    """
     rng = np.random.default_rng(0)
     states = case.draw_priors(rng, PRIOR_DRAWS)
     if case.intervals:
         states["cells"] = case.draw_numbers(states, rng)
     prior = features(case, states)
-    chain = features(case, successive_draws(case, sweep, count, rng))
+    n_chains = 50 if isinstance(case, FactorCase) else 1
+    runs = [successive_draws(case, sweep, count // n_chains, rng) for _ in range(n_chains)]
+    chain = np.vstack([features(case, run) for run in runs])
+    if isinstance(case, FactorCase):
+        prior = np.tanh(prior)
+        chain = np.tanh(chain)
     scores = z_scores(prior.reshape(2, -1, prior.shape[1]), chain.reshape(2, -1, chain.shape[1]))
     return np.abs(scores).max() / z_limit(len(scores))
 
