@@ -96,8 +96,8 @@ class _RunningChain:
         cells = self.reading.cells[self.traced.rows]
         return self._gaps_of(decode(chain.mixture, completed, group_latents, cells))
 
-    def run(self, source: MemorySource | None, rng: np.random.Generator) -> Iterator[None]:
-        """Yields after each sweep, and leaves its `member` and the `values` of the traced gaps."""
+    def run(self, source: MemorySource | None, rng: np.random.Generator) -> Iterator[int]:
+        """Yields the count of new sweeps as it goes, and leaves its `member` and `values`."""
         mixture, start, rows, budget = self.plan
         source = source or member_source(mixture.layout, self.reading.cells[rows], self.groups)
         places = source.latent_places(self.traced_at)[0]
@@ -105,12 +105,14 @@ class _RunningChain:
         latents = []
         of_groups = []
         slots = late_slots(budget.sweeps, budget.draws)
-        for chain, sweep in short_chain(mixture, source, start, slots, rng):
+        n_reported = 0
+        for chain, sweep in short_chain(mixture, source, start, slots, is_traced, rng):
             if sweep >= 0 and is_traced[sweep]:
                 latents.append(chain.rows.latents.completed[places])
                 if self.groups is not None:
                     of_groups.append(chain.params[LATENTS][self.groups[self.traced_at]])
-            yield
+            yield sweep + 1 - n_reported
+            n_reported = sweep + 1
         draws = collect([chain], budget.draws)
         self.member = Member(chain.mixture, draws, rows, budget.sweeps, budget.guessing_draws)
         self.values = self._traced_values(chain, latents, of_groups)

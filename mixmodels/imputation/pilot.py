@@ -82,7 +82,8 @@ class _Contest:
         mixture = build_mixture(DEFAULT_MODEL, layout, budget.components, AdaptivePrior())
         source = member_source(layout, self.cells, None)
         slots = growth.late_slots(budget.sweeps, budget.draws)
-        for chain, _ in growth.short_chain(mixture, source, None, slots, rng):
+        every_sweep = np.ones(budget.sweeps, bool)
+        for chain, _ in growth.short_chain(mixture, source, None, slots, every_sweep, rng):
             yield chain
         self.full_loss = self._loss(chain)
 
@@ -128,6 +129,6 @@ def choose_factors(
     if budget.chains:
         jobs.append(contest.try_full(codings.make(1), budget, full_rng))
     with progress_bar("Choosing a model", None, "sweep", progressbar) as bar:
-        take_turns(jobs, bar.update)
+        take_turns(jobs, lambda chain: bar.update())
     share = np.interp(contest.full_loss - contest.factor_loss, _LEADS, (0, 1))
     return FactorChoice(float(share), contest.best.mixture, contest.best.params)

@@ -16,7 +16,6 @@ from mixmodels.inference.threads import map_threads
 from mixmodels.kernels.checks import check_finite, checked_arithmetic
 from mixmodels.kernels.records import Statistics
 from mixmodels.kernels.trace import Run, Trace, record
-from mixmodels.mixtures.capabilities import CompiledSweeps
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Sweep
 
@@ -114,12 +113,10 @@ class Chain:
         """One sweep for each slot. A negative slot is not recorded."""
         source = self.source
         mixture = self.mixture
-        family = mixture.family
-        is_plain = source.is_small and not mixture.layout.has_intervals
-        if isinstance(family, CompiledSweeps) and isinstance(source, MemorySource) and is_plain:
+        if mixture.compiled_loop and isinstance(source, MemorySource) and source.is_small:
             rows = source.chunks[0].rows
             run = Run(rows, self.rows.latents, self.flat, mixture.owned, self.trace, slots)
-            family.run_chain(run, self.params, mixture.law.prior, self.rng)
+            mixture.compiled_loop.run_chain(run, self.params, mixture.law.prior, self.rng)
         else:
             self.advance_by_blocks(slots)
         # A NaN stays in the parameters through all later sweeps, so one look at the end suffices.

@@ -2,7 +2,7 @@
 
 Every phase is an ordinary chain. Between two phases the parameters change their shape, and the new
 chain takes over the old one's completed rows. The functions that sweep are generators, which yield
-the chain after each sweep, so that several chains can take turns on the cores.
+the chain as they go, so that several chains can take turns on the cores.
 
 A sweep's *slot* is the place among the kept draws where it is recorded, or -1 if it is not kept.
 """
@@ -23,6 +23,7 @@ from mixmodels.mixtures.mixture import Mixture
 
 UNRECORDED = np.full(1, -1)  # the slot of one sweep that is not kept
 
+_SWEEPS_IN_A_CALL = 10  # on a small table. More would save little, and answer Ctrl-C later.
 _SINGLE_SHARE = 0.1  # of a short chain's sweeps, which have one component
 _SCATTERING_ROUNDS = 3  # of k-means. A rough partition serves, and differs more between chains.
 _SPLITTING_ROUNDS = 10
@@ -147,11 +148,23 @@ def split(single: Chain, n_components: int) -> Chain:
     return chain
 
 
+def _advancing(chain: Chain, slots: Array, sweeps: range, pauses: Array) -> Iterator[int]:
+    """Make these `sweeps`, several in a call, and yield the place of each call's last one."""
+    most_in_a_call = _SWEEPS_IN_A_CALL if chain.source.is_small else 1
+    first = sweeps.start
+    for sweep in sweeps:
+        if pauses[sweep] or sweep == sweeps[-1] or sweep + 1 - first == most_in_a_call:
+            chain.advance(slots[first : sweep + 1])
+            first = sweep + 1
+            yield sweep
+
+
 def short_chain(
     mixture: Mixture,
     source: Source,
     start: Parameters | None,
     slots: Array,
+    pauses: Array,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Chain, int]]:
     """Start a chain, and make one sweep for each of `slots`.
@@ -159,23 +172,22 @@ def short_chain(
     From a `start` with factors it first grows, since its rows may show more than the start's did.
     With no start it has one component for its first sweeps, whose slots must be negative.
 
-    After each sweep it yields the chain, and the sweep's place among `slots` or -1 while it grows.
+    Every few sweeps it yields the chain, and the last sweep's place among `slots` or -1 while it
+    grows. It always does so after a sweep for which `pauses` is true.
     """
     n_draws = int(slots.max()) + 1
     n_single = 0
     if start is None:
         chain = single_chain(mixture, source, rng)
         n_single = max(int(_SINGLE_SHARE * len(slots)), 1)
-        for sweep in range(n_single):
-            chain.advance(UNRECORDED)
+        for sweep in _advancing(chain, slots, range(n_single), pauses):
             yield chain, sweep
         chain = scattered(chain, mixture, n_draws)
     else:
         for chain in growing(Chain(mixture, source, start, rng, draws=0, keeps_latents=True)):
             yield chain, -1
         chain = continued(chain, chain.mixture, chain.params, n_draws)
-    for sweep in range(n_single, len(slots)):
-        chain.advance(slots[sweep : sweep + 1])
+    for sweep in _advancing(chain, slots, range(n_single, len(slots)), pauses):
         yield chain, sweep
 
 

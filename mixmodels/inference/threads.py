@@ -97,8 +97,11 @@ def map_threads(
     return results
 
 
-def take_turns(jobs: Sequence[Iterator[Any]], after_step: Callable[[], Any]) -> None:
-    """Exhaust independent iterators, a few at a time, so that all cores end together."""
+def take_turns(jobs: Sequence[Iterator[Item]], after_step: Callable[[Item], Any]) -> None:
+    """Exhaust independent iterators, a few at a time, so that all cores end together.
+
+    `after_step` is given each item that they yield.
+    """
     waiting = deque(jobs)
     stopped = threading.Event()
 
@@ -110,8 +113,8 @@ def take_turns(jobs: Sequence[Iterator[Any]], after_step: Callable[[], Any]) -> 
                 except IndexError:
                     return
                 until = time.perf_counter() + _TURN_SECONDS
-                for _ in job:
-                    after_step()
+                for item in job:
+                    after_step(item)
                     if time.perf_counter() > until:
                         waiting.insert(1, job)
                         break

@@ -150,26 +150,40 @@ def above_floor(cov: Array, floor: Array) -> bool:
     return factor_in_place(excess)
 
 
+@leaf
+def perturbed_solution(factor: Array, pull: Array, noise: Array) -> None:
+    """`solve_and_perturb` from the precision's Cholesky `factor`. It overwrites `pull`."""
+    size = len(pull)
+    for i in range(size):
+        value = pull[i]
+        for j in range(i):
+            value -= factor[i, j] * pull[j]
+        pull[i] = value / factor[i, i]
+    for i in range(size - 1, -1, -1):
+        value = pull[i] + noise[i]
+        for j in range(i + 1, size):
+            value -= factor[j, i] * pull[j]
+        pull[i] = value / factor[i, i]
+
+
 @inner
 def solve_and_perturb(precision: Array, pull: Array, noise: Array) -> Array:
     """A draw from the normal with this `precision` and the mean inv(precision) @ pull.
 
     `noise` holds standard normal draws. If it is zero, the result is the mean.
     """
-    size = len(pull)
-    factor = cholesky(precision)
-    result = np.zeros(size)
-    for i in range(size):
-        value = pull[i]
-        for j in range(i):
-            value -= factor[i, j] * result[j]
-        result[i] = value / factor[i, i]
-    for i in range(size - 1, -1, -1):
-        value = result[i] + noise[i]
-        for j in range(i + 1, size):
-            value -= factor[j, i] * result[j]
-        result[i] = value / factor[i, i]
+    result = pull.copy()
+    perturbed_solution(cholesky(precision), result, noise)
     return result
+
+
+@kernel
+def inverse_each(matrices: Array) -> Array:
+    """The inverses of positive definite `matrices` (K, p, p)."""
+    inverses = matrices.copy()
+    for k in range(len(matrices)):
+        copy_matrix(inverse(matrices[k]), inverses[k])
+    return inverses
 
 
 @kernel

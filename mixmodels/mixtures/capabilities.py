@@ -104,6 +104,8 @@ class Filtering(ABC):
 class CompiledSweeps(ABC):
     """It has a compiled loop of sweeps. On a small table, Python would cost more than a sweep."""
 
+    loops_over_intervals: ClassVar[bool] = False  # whether the loop takes interval cells too
+
     @abstractmethod
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.kernels.matrices import inverse_each
 from mixmodels.kernels.records import Latents, Rows
 from mixmodels.mixtures.declarations import Space, Variable, Variables
 from mixmodels.mixtures.kernels.effects import Level, draw_effects
@@ -120,10 +121,10 @@ class GroupEffects(Offsets):
         params = sweep.params
         self._draw_groups(params, sweep.rng)
         of_groups = self.group_parameters(params)
-        row_precision = np.linalg.inv(params["cov"])
+        row_precision = inverse_each(params["cov"])
         rows = Level(sweep.latents.completed, sweep.latents.labels, params["mu"], row_precision)
         labels = params[LABELS].astype(np.int32)
-        groups = Level(params[LATENTS], labels, of_groups["mu"], np.linalg.inv(of_groups["cov"]))
+        groups = Level(params[LATENTS], labels, of_groups["mu"], inverse_each(of_groups["cov"]))
         draw_effects(rows, sweep.grouped, groups, sweep.rng)
 
     def _draw_group_parameters(self, sweep: Sweep) -> None:

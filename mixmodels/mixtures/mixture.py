@@ -18,6 +18,7 @@ from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.records import Latents, Predictions, Rows, Statistics
 from mixmodels.mixtures import intervals
 from mixmodels.mixtures.capabilities import (
+    CompiledSweeps,
     CostlyDensity,
     ExactCensoring,
     IntervalCells,
@@ -25,11 +26,11 @@ from mixmodels.mixtures.capabilities import (
 )
 from mixmodels.mixtures.categorical import CategoricalColumns
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX, Packing, Space, Variables, permute
+from mixmodels.mixtures.kernels.effects import subtract_offsets
 from mixmodels.mixtures.parts import Block, Family, NoMode, Objective, Part, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.layout import Layout
-from mixmodels.tables.patterns import shift_rows
 
 # The public names of the latents that every mixture has.
 LABELS = "z"
@@ -112,6 +113,16 @@ class Mixture:
             name = type(self.family).__name__
             raise DataError(f"{name} takes no ordinal, nominal or censored columns.")
         return self.family
+
+    @cached_property
+    def compiled_loop(self) -> CompiledSweeps | None:
+        """The family, if its compiled loop makes the whole of this model's sweep."""
+        family = self.family
+        if not isinstance(family, CompiledSweeps) or self.effects:
+            return None
+        if self.layout.has_intervals and not family.loops_over_intervals:
+            return None
+        return family
 
     @property
     def has_memory(self) -> bool:
@@ -241,7 +252,10 @@ class Mixture:
 
     def _less_effects(self, rows: Rows, params: Parameters) -> Rows:
         """The rows with their groups' effects taken away, as the family sees them."""
-        return shift_rows(rows, -self.offsets(params, rows.groups)) if self.effects else rows
+        if not self.effects:
+            return rows
+        values, limits = subtract_offsets(rows, self.offsets(params, rows.groups))
+        return rows._replace(values=values, limits=limits)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
         """Write the rows' log densities, responsibilities and conditional means to `out`.

@@ -92,14 +92,6 @@ def ungroup(rows: Rows) -> Cells:
     return Cells(np.where(missing_mask(rows), np.nan, values), rows.codes, limits, rows.groups)
 
 
-def shift_rows(rows: Rows, moves: Array) -> Rows:
-    """Add `moves` (n, p), in the model's order of columns, to the cells and their limits."""
-    n_plain = rows.values.shape[1]
-    moves = moves.take(rows.order, 1)
-    values = rows.values + moves[:, :n_plain] * ~_plain_gaps(rows)
-    return rows._replace(values=values, limits=rows.limits + moves[:, n_plain:, None])
-
-
 def slice_rows(rows: Rows, span: slice) -> Rows:
     """A view of consecutive rows, at least one."""
     first = np.searchsorted(rows.starts, span.start, side="right") - 1

@@ -14,7 +14,7 @@ from mixmodels.families.adaptive import family as adaptive_family
 from mixmodels.families.catalogue import build_mixture
 from mixmodels.families.factor import adaptive as adaptive_factors
 from mixmodels.inference.gibbs import Chain
-from mixmodels.inference.growth import UNRECORDED
+from mixmodels.inference.growth import UNRECORDED, single_chain
 from mixmodels.inference.sources import MemorySource
 from mixmodels.mixtures import effects
 from mixmodels.tables.kinds import Boxed, Cells, Grouping, Numeric
@@ -281,6 +281,7 @@ def test_the_sweep_keeps_the_joint_distribution(has_intervals, has_groups):
 @pytest.mark.once
 def test_it_rejects_a_sweep_that_forgets_the_floor(monkeypatch):
     monkeypatch.setattr(adaptive_family, "draw_signals", lambda completed, *_: completed)
+    monkeypatch.setattr(Chain, "advance", Chain.advance_by_blocks)
     assert Simulation(True, False).largest_score(150) > 1
 
 
@@ -294,6 +295,26 @@ def test_it_rejects_effects_that_take_their_rows_as_half_as_precise_again(monkey
 
     monkeypatch.setattr(effects, "draw_effects", wrong)
     assert Simulation(True, True).largest_score(300) > 1
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("ordinal", [[], ["year"]])
+def test_the_compiled_loop_makes_the_same_draws_as_the_blocks(ordinal):
+    """The interval column comes first, so the kernel takes the columns in another order."""
+    table = mm.datasets.load("penguins")[["year", "bill_length_mm", "species", "body_mass_g"]]
+    table = mm.ampute(table, 0.2, random_seed=0)
+    kinds = {"ordinal": ordinal, "categorical": ["species"]}
+    specification = mm.specify(table, n_components=K, prior=mm.AdaptivePrior(), **kinds)
+    mixture = specification.mixture
+    source = specification.dataset.source
+    assert mixture.compiled_loop
+    start = single_chain(mixture, source, np.random.default_rng(0)).params
+    compiled = Chain(mixture, source, start, np.random.default_rng(1), 20, slice(None))
+    by_blocks = Chain(mixture, source, start, np.random.default_rng(1), 20, slice(None))
+    compiled.advance(np.arange(20))
+    by_blocks.advance_by_blocks(np.arange(20))
+    for ours, theirs in zip(compiled.trace, by_blocks.trace, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
 def small_table():

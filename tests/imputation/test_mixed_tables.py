@@ -275,7 +275,7 @@ def test_an_interrupt_stops_every_thread():
 
     threading.Timer(0.1, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        take_turns([endless() for _ in range(5)], lambda: steps.append(1))
+        take_turns([endless() for _ in range(5)], steps.append)
     count = len(steps)
     time.sleep(0.1)
     assert len(steps) == count > 0

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixmodels.arrays import Array, Parameters
+from mixmodels.families.adaptive import chain
 from mixmodels.families.adaptive.components import draw_parameters
 from mixmodels.families.adaptive.hyperparameters import (
     ANCHOR_RATE,
@@ -17,9 +18,10 @@ from mixmodels.families.adaptive.hyperparameters import (
     Hyperprior,
 )
 from mixmodels.families.adaptive.signals import draw_signals
-from mixmodels.families.gaussian.normal_rows import NormalRows
+from mixmodels.families.gaussian.normal_rows import NormalRows, normal_state
 from mixmodels.kernels.records import Latents, Rows, Statistics
-from mixmodels.mixtures.capabilities import LearnedPrior
+from mixmodels.kernels.trace import Run
+from mixmodels.mixtures.capabilities import CompiledSweeps, LearnedPrior
 from mixmodels.mixtures.covariances import clip_to_floor
 from mixmodels.mixtures.declarations import (
     COMPONENT_COLUMN,
@@ -28,6 +30,7 @@ from mixmodels.mixtures.declarations import (
     Variable,
     Variables,
 )
+from mixmodels.mixtures.kernels.discrete import DiscretePrior
 from mixmodels.mixtures.parts import Block, NoMode, Sweep
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
@@ -54,8 +57,12 @@ def _inverses(matrices: Array) -> Array:
     return (inverses + inverses.swapaxes(-1, -2)) / 2
 
 
+def _state(params: Parameters) -> AdaptiveState:
+    return AdaptiveState(*(params[name] for name in AdaptiveState._fields))
+
+
 @dataclass(frozen=True, eq=False)
-class AdaptiveFamily(NoMode, NormalRows, LearnedPrior):
+class AdaptiveFamily(NoMode, NormalRows, LearnedPrior, CompiledSweeps):
     prior: Hyperprior
 
     graph = "mixmodels.models.adaptive_prior:rows"
@@ -72,6 +79,7 @@ class AdaptiveFamily(NoMode, NormalRows, LearnedPrior):
         Variable("sharing", ("two",), space=Space.HYPER),
     )
     unidentified = ("signal_cov", "narrowing", "anchor")
+    loops_over_intervals = True
 
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
@@ -120,8 +128,16 @@ class AdaptiveFamily(NoMode, NormalRows, LearnedPrior):
         return super().statistics(params, latents._replace(completed=signals), rng)
 
     def _draw_components(self, sweep: Sweep) -> None:
-        state = AdaptiveState(*(sweep.params[name] for name in AdaptiveState._fields))
-        draw_parameters(sweep.stats, state, self.prior, sweep.rng)
+        draw_parameters(sweep.stats, _state(sweep.params), self.prior, sweep.rng)
+
+    def run_chain(
+        self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
+    ) -> None:
+        model = chain.AdaptiveModel(normal_state(params), _state(params), self.prior, law)
+        if run.rows.limits.size:
+            chain.run_sweeps_with_intervals(run, model, rng)
+        else:
+            chain.run_sweeps(run, model, rng)
 
     def blocks(self) -> Iterator[Block]:
         """There is only one, since its steps integrate out each other's variables."""

@@ -27,7 +27,7 @@ def _has_long_runs(rows: Rows) -> bool:
     return len(rows.values) > max(SMALL_TABLE, LONG_RUN * len(rows.n_missing))
 
 
-def _state(params: Parameters) -> GaussianState:
+def normal_state(params: Parameters) -> GaussianState:
     """As the row kernels take it. They read no hyperparameter."""
     return GaussianState(
         params["log_weights"],
@@ -53,13 +53,13 @@ class NormalRows(Family, JointlyNormal, ExactCensoring, Filtering):
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         kernels = runs if _has_long_runs(rows) else mixed_rows
-        return kernels.expected_statistics(rows, _state(params))
+        return kernels.expected_statistics(rows, normal_state(params))
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         kernels = runs if _has_long_runs(rows) else mixed_rows
-        return kernels.draw_rows(rows, _state(params), latents, rng)
+        return kernels.draw_rows(rows, normal_state(params), latents, rng)
 
     def statistics(
         self, params: Parameters, latents: Latents, rng: np.random.Generator
@@ -70,7 +70,7 @@ class NormalRows(Family, JointlyNormal, ExactCensoring, Filtering):
         )
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        mixed_rows.predict_rows(rows, _state(params), bounds, out)
+        mixed_rows.predict_rows(rows, normal_state(params), bounds, out)
 
     def integrate_censored(self, rows: Rows, params: Parameters, out: Predictions) -> Statistics:
         cells = ungroup(rows)
@@ -89,7 +89,7 @@ class NormalRows(Family, JointlyNormal, ExactCensoring, Filtering):
         starts = np.append(np.flatnonzero(is_first), len(order))
         in_runs = Predictions(*map(np.zeros_like, out))
         stats = censored.expected_statistics(
-            values[order], status, cells.codes[order], starts, _state(params), in_runs
+            values[order], status, cells.codes[order], starts, normal_state(params), in_runs
         )
         for target, source in zip(out, in_runs, strict=True):
             target[order] = source

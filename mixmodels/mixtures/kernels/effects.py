@@ -9,9 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmodels.arrays import Array
-from mixmodels.kernels.compiler import inner, kernel
-from mixmodels.kernels.matrices import copy_matrix, solve_and_perturb, standard_normals
-from mixmodels.kernels.records import GroupedRows
+from mixmodels.kernels.compiler import kernel, leaf
+from mixmodels.kernels.matrices import (
+    copy_matrix,
+    factor_in_place,
+    perturbed_solution,
+    solve_and_perturb,
+    standard_normals,
+)
+from mixmodels.kernels.records import GroupedRows, Rows
 
 
 class Level(NamedTuple):
@@ -23,7 +29,16 @@ class Level(NamedTuple):
     precision: Array  # (K, d, d)
 
 
-@inner
+class _Scratch(NamedTuple):
+    """Room for one row's gaps, so that nothing is allocated row by row."""
+
+    places: Array  # (d,) their columns
+    matrix: Array  # (d, d)
+    pull: Array  # (d,)
+    noise: Array  # (d,)
+
+
+@leaf
 def _add_row(
     rows: Level, row: int, gaps: Array, work: Array, precision: Array, pull: Array
 ) -> None:
@@ -50,26 +65,29 @@ def _add_row(
             pull[i] += work[i, j] * (rows.latents[row, j] - rows.mu[k, j])
 
 
-@inner
-def _redraw_gaps(rows: Level, row: int, gaps: Array, rng: np.random.Generator) -> None:
+@leaf
+def _redraw_gaps(
+    rows: Level, row: int, gaps: Array, scratch: _Scratch, rng: np.random.Generator
+) -> None:
     """A row's missing cells together, given its others."""
     k = rows.labels[row]
-    places = np.zeros(len(gaps), np.int64)
+    places, precision, pull, noise = scratch
     n_gaps = 0
     for j in range(len(gaps)):
         if gaps[j]:
             places[n_gaps] = j
             n_gaps += 1
-    precision = np.zeros((n_gaps, n_gaps))
-    pull = np.zeros(n_gaps)
     for i in range(n_gaps):
-        for j in range(n_gaps):
+        for j in range(i + 1):
             precision[i, j] = rows.precision[k, places[i], places[j]]
+        pull[i] = 0.0
         for j in range(len(gaps)):
             pull[i] -= rows.precision[k, places[i], j] * (rows.latents[row, j] - rows.mu[k, j])
-    moves = solve_and_perturb(precision, pull, standard_normals(1, n_gaps, rng)[0])
+        noise[i] = rng.standard_normal()
+    factor_in_place(precision[:n_gaps])
+    perturbed_solution(precision, pull[:n_gaps], noise)
     for i in range(n_gaps):
-        rows.latents[row, places[i]] += moves[i]
+        rows.latents[row, places[i]] += pull[i]
 
 
 @kernel
@@ -81,7 +99,7 @@ def draw_effects(
     n_groups = len(grouped.starts) - 1
     noise = standard_normals(n_groups, d, rng)
     precision = np.zeros((d, d))
-    work = np.zeros((d, d))
+    scratch = _Scratch(np.zeros(d, np.int64), np.zeros((d, d)), np.zeros(d), np.zeros(d))
     for group in range(n_groups):
         members = grouped.members[grouped.starts[group] : grouped.starts[group + 1]]
         # The conditional of the change in the effect: first from its prior, and then from the rows.
@@ -93,11 +111,29 @@ def draw_effects(
             for j in range(groups.mu.shape[1]):
                 pull[i] -= groups.precision[k, i, j] * (groups.latents[group, j] - groups.mu[k, j])
         for row in members:
-            _add_row(rows, row, grouped.is_missing[row], work, precision, pull)
+            _add_row(rows, row, grouped.is_missing[row], scratch.matrix, precision, pull)
         change = solve_and_perturb(precision, pull, noise[group])
         for j in range(d):
             groups.latents[group, j] += change[j]
         for row in members:
             for j in range(d):
                 rows.latents[row, j] -= change[j]
-            _redraw_gaps(rows, row, grouped.is_missing[row], rng)
+            _redraw_gaps(rows, row, grouped.is_missing[row], scratch, rng)
+
+
+@kernel
+def subtract_offsets(rows: Rows, offsets: Array) -> tuple[Array, Array]:
+    """The rows' values and limits, less `offsets` (n, p) in the model's order of columns."""
+    values = rows.values.copy()
+    limits = rows.limits.copy()
+    n_plain = values.shape[1]
+    for pattern in range(len(rows.n_missing)):
+        for row in range(rows.starts[pattern], rows.starts[pattern + 1]):
+            # A missing cell stays zero, as the row kernels want it.
+            for i in range(n_plain - rows.n_missing[pattern]):
+                j = rows.columns[pattern, i]
+                values[row, j] -= offsets[row, rows.order[j]]
+            for j in range(limits.shape[1]):
+                limits[row, j, 0] -= offsets[row, rows.order[n_plain + j]]
+                limits[row, j, 1] -= offsets[row, rows.order[n_plain + j]]
+    return values, limits
