@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 WORKERS := auto
 OPTIONS :=
 # Two test processes are faster on one BLAS thread each.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup $(OPTIONS)
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
 
 .PHONY: demo test test-all lint docs notebooks benchmark
 
@@ -14,11 +14,11 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/airquality.py
 
 test: $(VENV)/installed-dev
-	$(PYTEST)
+	$(PYTEST) $(OPTIONS)
 
 # Adds the long sampler checks, the notebooks, the docs' code and the benchmarks' quick mode.
 test-all: $(VENV)/installed-dev
-	$(PYTEST) -m "not exhaustive"
+	$(PYTEST) -m "not exhaustive" $(OPTIONS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

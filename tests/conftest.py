@@ -57,3 +57,18 @@ def short_chains(monkeypatch):
     """For tests of what the default imputer does with a table, and not of its accuracy."""
     monkeypatch.setattr("mixmodels.imputation.named._MOST_SWEEPS", 40)
     monkeypatch.setattr("mixmodels.imputation.budget._ALL_SWEEPS", 270)
+
+
+@pytest.fixture
+def uncompiled_graphs(request):
+    """PyTensor runs its graphs in Python, unless the test is marked `compiled`.
+
+    On a tiny table, compiling a graph takes far longer than all of its evaluations.
+    """
+    if request.node.get_closest_marker("compiled"):
+        yield
+        return
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield

@@ -403,7 +403,7 @@ def test_logp_of_factors_is_the_joint_density(factor_case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("factory", [mm.gaussian_mixture, mm.factor_mixture])
-def test_both_samplers_fit_it_and_the_fit_saves(factory, tmp_path):
+def test_both_samplers_fit_it_and_the_fit_saves(factory, tmp_path, uncompiled_graphs):
     truth = mm.datasets.load("faithful").assign(long=lambda table: table["waiting"] > 70)
     table = mm.ampute(truth, 0.2, columns=["eruptions"], random_seed=0)
     model = factory(table, n_components=5, categorical="long", prior=mm.AdaptivePrior())

@@ -33,15 +33,19 @@ def assert_agree(one, two, *names):
     assert np.abs(scores).max() < z_limit(len(scores))
 
 
-def with_own_samplers(model, draws):
+def own_samplers(model):
     with model:
         discrete = [rv for rv in model.free_RVs if rv.dtype.startswith("int")]
-        steps = [
+        return [
             # At the default of 0.8, a chain may diverge and stick, which its errors do not show.
             pm.NUTS([rv for rv in model.free_RVs if rv not in discrete], target_accept=0.95),
             pm.CategoricalGibbsMetropolis(discrete),
         ]
-        return pm.sample(draws, tune=300, chains=2, cores=1, step=steps, random_seed=1, **QUIET)
+
+
+def with_own_samplers(model, draws, steps=None):
+    options = {"tune": 300, "chains": 2, "cores": 1, "random_seed": 1}
+    return pm.sample(draws, step=steps or own_samplers(model), model=model, **options, **QUIET)
 
 
 def step_names(model):
@@ -51,7 +55,8 @@ def step_names(model):
 def with_regression(model):
     with model:
         slope = pm.Normal("slope", 1.5, 0.5)
-        pm.Normal("outcome", slope * model["y_completed"][:, 0], 0.7, observed=OUTCOME)
+        noise = pm.Data("noise", 0.7)
+        pm.Normal("outcome", slope * model["y_completed"][:, 0], noise, observed=OUTCOME)
     return model
 
 
@@ -81,17 +86,9 @@ def test_steps_agree_with_the_direct_loop(name):
     assert np.abs(scores).max() < z_limit(len(scores))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "hierarchical",
-        *(
-            pytest.param(each, marks=pytest.mark.exhaustive)
-            for each in ("sticks", "classes", "skew", "t", "factors")
-        ),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.compiled
+@pytest.mark.parametrize("name", ["sticks", "classes", "skew", "t", "factors"])
 def test_pymcs_own_samplers_agree(name):
     model = CASES[name].pymc_model()
     direct = mm.sample(model, draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2)
@@ -99,7 +96,10 @@ def test_pymcs_own_samplers_agree(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["steps", pytest.param("own", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "sampler",
+    ["steps", pytest.param("own", marks=[pytest.mark.exhaustive, pytest.mark.compiled])],
+)
 def test_interval_cells_have_the_same_posterior_in_pymc(sampler):
     model = INTERVAL_CASES["hierarchical with intervals"].pymc_model()
     if sampler == "own":
@@ -120,9 +120,21 @@ def test_interval_cells_have_the_same_posterior_in_pymc(sampler):
 
 
 @pytest.mark.slow
-def test_an_extended_model_agrees_with_pymcs_own_samplers():
-    model = with_regression(CASES["hierarchical"].pymc_model())
-    reference = with_own_samplers(model, 1000)
+@pytest.mark.compiled
+@pytest.mark.faster_on_pymc6
+def test_a_plain_and_an_extended_model_agree_with_pymcs_own_samplers():
+    """With a huge noise the outcome says nothing, so one compiled gradient serves both models."""
+    case = CASES["hierarchical"]
+    model = with_regression(case.pymc_model())
+    steps = own_samplers(model)
+    pm.set_data({"noise": 1e8}, model)
+    direct = mm.sample(
+        case.specification(), draws=10_000, chains=2, thin=1, progressbar=False, random_seed=2
+    )
+    assert_agree(with_own_samplers(model, 1250, steps), direct.idata)
+
+    pm.set_data({"noise": 0.7}, model)
+    reference = with_own_samplers(model, 1000, steps)
     posterior = mm.sample(
         model, draws=1500, tune=300, chains=2, cores=1, progressbar=False, random_seed=2
     )
@@ -211,6 +223,7 @@ def test_steps_made_before_an_extension_refuse_to_run():
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_a_bare_sample_finds_the_steps_and_a_seed_repeats_across_processes():
     model = mm.gaussian_mixture(
         mm.ampute(mm.datasets.load("faithful"), random_seed=0), n_components=2
