@@ -1,10 +1,14 @@
 """What the benchmarks share: their command line, timing, replicates, R, and printing."""
 
 import argparse
+import io
+import json
 import logging
 import os
 import shutil
 import subprocess
+import sys
+import tarfile
 import tempfile
 import time
 import warnings
@@ -14,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import platformdirs
 from joblib import Parallel, delayed
 
 from mixmodels.arrays import Array
@@ -73,6 +78,22 @@ def run_r(package: str, code: str, table: Array) -> Array | None:
         Path(folder, "run.R").write_text(script)
         subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True)
         return np.fromfile(Path(folder, "result"))
+
+
+def in_release(commit: str, script: Path, *arguments: str) -> Any:
+    """Run a `script` under the package as it was at a `commit`, and return the JSON that it prints.
+
+    The old package stays in the user's cache, so that its kernels are compiled only once.
+    """
+    folder = platformdirs.user_cache_path("mixmodels") / f"release-{commit}"
+    if not folder.exists():
+        command = ["git", "archive", commit, "mixmodels"]
+        archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    command = [sys.executable, "-P", str(script), *arguments]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def mean_and_error(values: Any, digits: int = 3) -> str:

@@ -26,11 +26,13 @@ from .models.factories import factor_mixture as factor_mixture
 from .models.factories import gaussian_mixture as gaussian_mixture
 from .models.factories import skew_normal_mixture as skew_normal_mixture
 from .models.factories import student_t_mixture as student_t_mixture
+from .models.marginal import MvNormalMixture as MvNormalMixture
+from .models.marginal import recover_latents as recover_latents
+from .models.relabelling import relabel as relabel
 from .models.steps import gibbs_steps as gibbs_steps
 from .results.divergence import kl_divergence as kl_divergence
 from .results.estimate import Estimate as Estimate
 from .results.imputations import Imputations as Imputations
-from .results.labels import relabel as relabel
 from .results.mpsrf import mpsrf as mpsrf
 from .results.posterior import Posterior as Posterior
 from .selection import bootstrap_test as bootstrap_test

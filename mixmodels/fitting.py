@@ -274,7 +274,9 @@ def _sample_with_pymc(
     **options: Any,
 ) -> Posterior:
     """Sample an extended model with `pm.sample`, and thin its draws afterwards."""
-    idata = model.mixture_link.sample(start, rng, draws=draws * thin, **options)
+    from mixmodels.models.steps import sample_with_steps
+
+    idata = sample_with_steps(model, start, rng, draws=draws * thin, **options)
     if thin > 1:
         idata = idata.isel(draw=slice(thin - 1, None, thin))
     return Posterior.from_idata(model, idata)

@@ -11,6 +11,8 @@ ROWS_AND_GAPS = {
     "faithful": (272, 0),
     "galaxies": (82, 0),
     "iris": (150, 0),
+    "pbc": (418, 1033),
+    "pbc_visits": (1945, 894),
     "penguins": (344, 19),
     "pima_test": (332, 0),
     "pima_train": (300, 114),

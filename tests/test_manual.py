@@ -30,6 +30,7 @@ BENCHMARKS = [
     "classifier",
     "convergence defaults false_alarms",
     "coverage",
+    "extended",
     "field",
     "interval_density",
     "million",

@@ -15,6 +15,10 @@ _CREDITS = {
     "faithful": "Azzalini and Bowman (1990) and Härdle (1991), from R's datasets",
     "galaxies": "Postman, Huchra and Geller (1986) and Roeder (1990), from R's MASS",
     "iris": "Anderson (1935) and Fisher (1936), from R's datasets",
+    "pbc": "Mayo Clinic trial in primary biliary cirrhosis, in Therneau and Grambsch (2000), "
+    "from R's survival",
+    "pbc_visits": "Mayo Clinic trial in primary biliary cirrhosis, in Murtaugh et al. (1994), "
+    "from R's survival",
     "penguins": "Gorman, Williams and Fraser (2014), Palmer Station LTER, CC0, "
     "from R's palmerpenguins",
     "pima_test": _PIMA,

@@ -1,7 +1,7 @@
 """What a list of parameter draws says about some rows: averages, and random completions."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -184,6 +184,25 @@ def draw_latents(
         latents.completed[:] += mixture.offsets(params, rows.groups)
     back = np.argsort(order)
     return Latents(*(array[back] for array in latents))
+
+
+def following_latents(
+    mixture: Mixture, draws: Sequence[Parameters], cells: Cells, rng: np.random.Generator
+) -> Iterator[Latents]:
+    """The rows' latents and missing categories, under each of the draws in turn."""
+    rows, order = group_rows(cells)
+    back = np.argsort(order)
+    latents = mixture.new_latents(rows.codes)
+    is_exact = mixture.family.draws_afresh and not rows.limits.size
+    sweeps = _INNER_SWEEPS
+    for params in draws:
+        with naming_outlier(mixture.layout, cells), checked_arithmetic():
+            for _ in range(1 if is_exact else sweeps):
+                mixture.draw_rows(rows, params, latents, rng)
+        sweeps = _SWEEPS_PER_DRAW
+        drawn = Latents(*(array[back] for array in latents))
+        codes = mixture.categorical.draw_codes(params, drawn.labels, rng)
+        yield drawn._replace(codes=np.where(cells.codes < 0, codes, cells.codes))
 
 
 def _redraw_outside(

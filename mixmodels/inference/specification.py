@@ -1,11 +1,11 @@
 """A mixture together with the table that it is to be fitted to."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
-from mixmodels.arrays import Array, Data
+from mixmodels.arrays import Data
 from mixmodels.errors import DataError, check_count
 from mixmodels.families.catalogue import DEFAULT_MODEL, build_mixture, recipe_of, with_components
 from mixmodels.inference.dataset import Dataset
@@ -70,12 +70,28 @@ class Specification:
         round_trip = 0.0 if dataset.is_in_memory else _DASK_ROUND_TRIP_COST
         return dataset.n_rows * mixture.row_cost(exact=False) + matrices + python + round_trip
 
+    # The PyMC layer overrides the next four, for a specification that has a PyMC model.
+
+    @property
+    def bends_the_fit(self) -> bool:
+        """Whether a user's terms depend on the mixture, and so can lead it to another mode."""
+        return False
+
     def check_names(self) -> None:
         """Refuse a user's variable that has the name of one of a result's."""
 
-    def pins_labels(self, draws: Mapping[str, Array]) -> bool:
-        """Whether a user's term tells the components apart, judged at some (chain, draw, ...)."""
-        return False
+    def settle(self, drawn: Any) -> tuple[Any, bool]:
+        """A Dataset of PyMC's draws made ready to keep, and whether its labels must stay so."""
+        return drawn, False
+
+    def sample_predictive(
+        self, fitted: Any, drawn: Any, new: Any, names: Sequence[str] | None, rng: Any
+    ) -> Any:
+        raise ValueError(
+            "sample_predictive needs the PyMC model, and this posterior has none: it was loaded, "
+            "or sampled from mm.specify. Build the model, and join the two with "
+            "mm.Posterior.from_idata(model, posterior.idata)."
+        )
 
     def with_components(self, n_components: int) -> "Specification":
         return Specification(with_components(self.mixture, n_components), self.dataset)

@@ -255,6 +255,48 @@ def perturb(
         row_i += i + 1
 
 
+@inlined
+def complete_residual(
+    rows: Rows, pattern: int, block: int, t: int, factor_at: int, work: Workspace
+) -> None:
+    """Put conditional means in the missing cells of row t's residuals, in one block.
+
+    That block's factor for the pattern starts at `factor_at`.
+    """
+    columns = rows.columns
+    n_missing = rows.n_missing[pattern]
+    n_observed = rows.values.shape[1] - n_missing
+    stride = work.stride
+    row_at = residual_row(block, t, stride)
+    residual = work.residual
+    precision = work.precision
+    factor = work.factor
+    scratch = work.scratch
+    for i in range(n_missing):
+        store(residual, row_at + columns[pattern, n_observed + i], splat(0.0))
+
+    # Put -(Q r)[m] in `scratch`. The processor works on the two sums at once.
+    for i in range(n_missing):
+        precision_at = matrix_row(block, columns[pattern, n_observed + i], stride)
+        even = odd = splat(0.0)
+        for j in range(0, stride, 2):
+            even -= load(precision, precision_at + j) * load(residual, row_at + j)
+            odd -= load(precision, precision_at + j + 1) * load(residual, row_at + j + 1)
+        store(scratch, i, even + odd)
+
+    # Multiply it by inv(Q[m, m]) = W'W, where W is the factor: first by W, then by W'.
+    for i in range(n_missing - 1, -1, -1):
+        value = splat(0.0)
+        for j in range(i + 1):
+            value += load(factor, factor_at + triangle(i) + j) * load(scratch, j)
+        store(scratch, i, value)
+    for j in range(n_missing):
+        value = splat(0.0)
+        for i in range(j, n_missing):
+            value += load(factor, factor_at + triangle(i) + j) * load(scratch, i)
+        store(residual, row_at + columns[pattern, n_observed + j], value)
+
+
 @leaf
 def complete_tile(rows: Rows, first: int, count: int, pattern: int, work: Workspace) -> int:
     """Fill `work.residual` for `count` rows from `first` on, and start their log scores.
@@ -263,20 +305,14 @@ def complete_tile(rows: Rows, first: int, count: int, pattern: int, work: Worksp
     categorical cells. `pattern` is that of the row before the tile. Returns that of the last row.
     """
     values = rows.values
-    columns = rows.columns
     codes = rows.codes
     p = values.shape[1]
     blocks = work.blocks
     stride = work.stride
     residual = work.residual
-    precision = work.precision
-    factor = work.factor
-    scratch = work.scratch
 
     pattern_at = signed(0)  # where the current pattern's factors start
     factor_size = 0
-    n_missing = 0
-    n_observed = 0
     for t in range(count):
         row = first + t
         starts_pattern = row == rows.starts[pattern + 1]
@@ -284,9 +320,7 @@ def complete_tile(rows: Rows, first: int, count: int, pattern: int, work: Worksp
             pattern += 1
         if starts_pattern or t == 0:
             pattern_at += blocks * factor_size
-            n_missing = rows.n_missing[pattern]
-            n_observed = p - n_missing
-            factor_size = triangle(n_missing)
+            factor_size = triangle(rows.n_missing[pattern])
             factor_pattern(rows, pattern, pattern_at, work)
         work.pattern[t] = pattern
         work.factor_at[t] = pattern_at
@@ -298,34 +332,10 @@ def complete_tile(rows: Rows, first: int, count: int, pattern: int, work: Worksp
                     score += load(work.log_levels, codes[row, j] * blocks + block)
             store(work.responsibility, t * blocks + block, score)
 
-            # The residual r, with zeros in the missing cells.
             row_at = residual_row(block, t, stride)
             for j in range(p):
                 store(residual, row_at + j, values[row, j] - load(work.mean, block * stride + j))
-            for i in range(n_missing):
-                store(residual, row_at + columns[pattern, n_observed + i], splat(0.0))
-
-            # Put -(Q r)[m] in `scratch`. The processor works on the two sums at once.
-            for i in range(n_missing):
-                precision_at = matrix_row(block, columns[pattern, n_observed + i], stride)
-                even = odd = splat(0.0)
-                for j in range(0, stride, 2):
-                    even -= load(precision, precision_at + j) * load(residual, row_at + j)
-                    odd -= load(precision, precision_at + j + 1) * load(residual, row_at + j + 1)
-                store(scratch, i, even + odd)
-
-            # Multiply it by inv(Q[m, m]) = W'W, where W is the factor: first by W, then by W'.
-            factor_at = pattern_at + block * factor_size
-            for i in range(n_missing - 1, -1, -1):
-                value = splat(0.0)
-                for j in range(i + 1):
-                    value += load(factor, factor_at + triangle(i) + j) * load(scratch, j)
-                store(scratch, i, value)
-            for j in range(n_missing):
-                value = splat(0.0)
-                for i in range(j, n_missing):
-                    value += load(factor, factor_at + triangle(i) + j) * load(scratch, i)
-                store(residual, row_at + columns[pattern, n_observed + j], value)
+            complete_residual(rows, pattern, block, t, pattern_at + block * factor_size, work)
     return pattern
 
 

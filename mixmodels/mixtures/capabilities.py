@@ -38,6 +38,16 @@ class IntervalCells(ABC):
         """Update the latents of rows that have interval cells."""
 
     @abstractmethod
+    def draw_candidates(
+        self, rows: Rows, params: Parameters, candidates: Latents, rng: np.random.Generator
+    ) -> Array:
+        """Draw candidates for the labels and cells, and return their log importance weights (c, n).
+
+        The c `candidates` start as copies of the present state, and the first stays so. A family
+        may hold its own latents or integrate them out, so `draw_rows` must follow.
+        """
+
+    @abstractmethod
     def simulate_density(self, rows: Rows, params: Parameters, out: Predictions) -> None:
         """Set the log densities and responsibilities of rows that have interval cells."""
 
@@ -66,6 +76,20 @@ class JointlyNormal(IntervalCells):
         state = np.hstack([latents.completed, latents.extras])
         intervals.draw_rows(*joint, latents.labels, state, rng, out)
         latents.completed[:], latents.extras[:] = np.hsplit(state, [len(rows.order)])
+
+    def draw_candidates(
+        self, rows: Rows, params: Parameters, candidates: Latents, rng: np.random.Generator
+    ) -> Array:
+        joint_rows, normals = intervals.joint(
+            rows, params, *self.as_normal(params), self.latent_limits
+        )
+        n_columns = len(rows.order)
+        n_latents = len(joint_rows.order) - n_columns
+        state = np.concatenate([candidates.completed, candidates.extras[..., :n_latents]], axis=-1)
+        log_weights = intervals.draw_candidates(joint_rows, normals, candidates.labels, state, rng)
+        candidates.completed[:] = state[..., :n_columns]
+        candidates.extras[..., :n_latents] = state[..., n_columns:]
+        return log_weights
 
     def simulate_density(self, rows: Rows, params: Parameters, out: Predictions) -> None:
         joint = intervals.joint(rows, params, *self.as_normal(params), self.latent_limits)

@@ -1,6 +1,5 @@
 """Categorical columns: independent within a component, each with a Dirichlet prior."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +14,7 @@ from mixmodels.mixtures.kernels import discrete
 from mixmodels.mixtures.parts import Block, Objective, Part, Sweep
 from mixmodels.mixtures.weights import log_shares, safe_log
 from mixmodels.tables.kinds import Category
-from mixmodels.tables.labels import plain_labels
+from mixmodels.tables.labels import name_stems, plain_labels
 
 _LOG_OF_ZERO = -1e300  # finite, so that multiplying it by zero gives no NaN
 
@@ -42,9 +41,7 @@ class CategoricalColumns(Part):
     def names(self) -> dict[Category, Names]:
         """The public names for each column, which end in a cleaned form of its label."""
         columns = self.layout.categorical
-        stems = plain_labels(
-            re.sub(r"\W+", "_", str(column.label)).strip("_") or "x" for column in columns
-        )
+        stems = name_stems(column.label for column in columns)
         names = {}
         for column, stem in zip(columns, stems, strict=True):
             if column is self.target:
@@ -63,11 +60,22 @@ class CategoricalColumns(Part):
         """The probabilities of a column's levels, with shape (..., component, level)."""
         return np.exp(params["log_levels"][..., column.span, :]).swapaxes(-1, -2)
 
+    def with_scores(
+        self, params: Parameters, codes: Array, scores: Array
+    ) -> tuple[Parameters, Array]:
+        """Parameters and codes that add `scores` (n, K) to each row's log weights.
+
+        They have one more categorical column, in which every row has a level of its own.
+        """
+        levels = len(params["log_levels"]) + np.arange(len(scores), dtype=np.int32)
+        log_levels = np.vstack([params["log_levels"], np.maximum(scores, _LOG_OF_ZERO)])
+        log_levels = np.ascontiguousarray(log_levels)
+        return params | {"log_levels": log_levels}, np.column_stack([codes, levels])
+
     def pin(self, params: Parameters, codes: Array, labels: Array) -> tuple[Parameters, Array]:
-        """Fix each row's label, by one more column whose level only that label allows."""
-        pins = np.where(np.eye(self.n_components, dtype=bool), 0.0, _LOG_OF_ZERO)
-        pinned = params | {"log_levels": np.vstack([params["log_levels"], pins])}
-        return pinned, np.column_stack([codes, labels + len(params["log_levels"])])
+        """Parameters and codes that allow each row no other label than its present one."""
+        is_present = labels[:, None] == np.arange(self.n_components)
+        return self.with_scores(params, codes, np.where(is_present, 0.0, -np.inf))
 
     def repair(self, params: Parameters) -> None:
         for column in self.names:

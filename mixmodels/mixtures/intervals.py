@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mixmodels.arrays import Array, Parameters
-from mixmodels.kernels.intervals import paths, sweep
+from mixmodels.kernels.intervals import candidates, paths, sweep
 from mixmodels.kernels.records import Predictions, Rows
 
 # The paths that simulate each row's density. More are slower and more accurate.
@@ -62,6 +62,13 @@ def draw_rows(
 ) -> None:
     """Update each row's label and its cells that are not measured, in place."""
     sweep.draw_rows(rows, normals, labels, completed, out.shares, out.moments, rng)
+
+
+def draw_candidates(
+    rows: Rows, normals: paths.Normals, labels: Array, completed: Array, rng: np.random.Generator
+) -> Array:
+    """Replace all but the first of `labels` (c, n) and `completed`, and return log weights."""
+    return candidates.draw_candidates(rows, normals, labels, completed, rng)
 
 
 @cache

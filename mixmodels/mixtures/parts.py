@@ -123,6 +123,7 @@ class Family(Part):
 
     graph: ClassVar[str]  # "module:function" of its PyMC terms; see `models.graph`
     latents: ClassVar[tuple[Variable, ...]] = ()  # a row's own, which `Latents.extras` holds
+    draws_latents_afresh: ClassVar[bool] = False  # whether `draw_rows` ignores their last values
     summarised: ClassVar[tuple[str, ...]] = ()  # what `summary` shows beside means and sds
     settings: ClassVar[tuple[str, ...]] = ()  # the options of its own, which `from_prior` takes
     default_tol = 1e-10  # of EM
@@ -130,6 +131,11 @@ class Family(Part):
     @classmethod
     def from_prior(cls, layout: Layout, n_components: int, prior: Prior, **settings: Any) -> Self:
         return cls(layout, n_components)
+
+    @property
+    def draws_afresh(self) -> bool:
+        """Whether `draw_rows` is an exact draw given the observed cells, not a step of a chain."""
+        return self.draws_latents_afresh or not self.latents
 
     def from_moments(self, mu: Array, cov: Array, lean: Array) -> Parameters:
         """Components with these means and covariances, and skewed to the side of `lean`."""

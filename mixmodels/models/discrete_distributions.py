@@ -1,7 +1,7 @@
 """The mixing weights and the categorical cells as PyMC variables."""
 
 from functools import partial, singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,14 @@ from mixmodels.arrays import Array
 from mixmodels.mixtures.categorical import Names
 from mixmodels.mixtures.weights import ClassWeights, DirichletWeights, StickWeights
 from mixmodels.results.gaps import Gaps
+
+
+class Weighting(NamedTuple):
+    """The graphs that a prior for the weights gives."""
+
+    of_rows: Any  # (K,), or (n, K) if they differ between the table's rows
+    of_new_row: Any  # (K,)
+    classes: Any = None  # (n,) a classifier's completed target
 
 
 def simplex(name: str, counts: Array, dims: tuple[str, ...]) -> Any:
@@ -43,18 +51,18 @@ def categorical_cells(names: Names, levels: Array, probs: Any, labels: Any = Non
     return completed
 
 
-def _dirichlet_weights(weighting: DirichletWeights, gaps: Gaps) -> tuple[Any, Any]:
-    """Add the weights, and return those of the table's rows and those of a new row."""
+def _dirichlet_weights(weighting: DirichletWeights, gaps: Gaps) -> Weighting:
+    """Add the weights to the model."""
     counts = np.full(weighting.n_components, weighting.prior.weight_count)
     weights = simplex("weights", counts, ("component",))
-    return weights, weights
+    return Weighting(weights, weights)
 
 
 weights_of = singledispatch(_dirichlet_weights)
 
 
 @weights_of.register
-def _class_weights(weighting: ClassWeights, gaps: Gaps) -> tuple[Any, Any]:
+def _class_weights(weighting: ClassWeights, gaps: Gaps) -> Weighting:
     """A row takes the weights of its class, and a new row their average over the classes."""
     prior = weighting.prior
     probs = simplex("class_probs", np.full(weighting.n_classes, prior.class_count), ("class",))
@@ -62,7 +70,7 @@ def _class_weights(weighting: ClassWeights, gaps: Gaps) -> tuple[Any, Any]:
     weights = simplex("weights", counts, ("class", "component"))
     names = gaps.mixture.categorical.names[weighting.target]
     classes = categorical_cells(names, gaps.cells.codes[:, 0], probs)
-    return weights[classes], probs @ weights
+    return Weighting(weights[classes], probs @ weights, classes)
 
 
 def _draw_stick_logits(concentration: Any, size: Any, *, count: int) -> Any:
@@ -75,7 +83,7 @@ def _stick_logit_logp(value: Any, concentration: Any) -> Any:
 
 
 @weights_of.register
-def _stick_weights(weighting: StickWeights, gaps: Gaps) -> tuple[Any, Any]:
+def _stick_weights(weighting: StickWeights, gaps: Gaps) -> Weighting:
     """The sticks are Beta(1, concentration), held as logits because the last weights underflow."""
     prior = weighting.prior
     count = weighting.n_components - 1
@@ -95,4 +103,4 @@ def _stick_weights(weighting: StickWeights, gaps: Gaps) -> tuple[Any, Any]:
     log_rest = pt.concatenate([np.zeros(1), -pt.cumsum(pt.softplus(logits))])
     log_taken = pt.concatenate([-pt.softplus(-logits), np.zeros(1)])
     weights = pm.Deterministic("weights", pt.exp(log_rest + log_taken), dims="component")
-    return weights, weights
+    return Weighting(weights, weights)

@@ -15,7 +15,7 @@ from mixmodels.mixtures.priors import (
     NormalInverseWishartPrior,
     StickBreakingPrior,
 )
-from mixmodels.models.link import Link
+from mixmodels.models.link import new_model
 from mixmodels.models.steps import register_steps
 from mixmodels.tables.options import Censoring, Columns, Orders
 from mixmodels.tables.table import is_partitioned
@@ -28,9 +28,9 @@ def build_model(data: Data, name: str, **options: Any) -> pm.Model:
             f"A PyMC model cannot hold a Dask table. Use mm.specify(data, {name!r}, "
             "n_components=...), and pass that to mm.fit_em or mm.sample."
         )
-    link = Link(specify(data, name, **options))
-    register_steps(link)
-    return link.model
+    model = new_model(specify(data, name, **options))
+    register_steps(model.mixture_link)
+    return model
 
 
 def gaussian_mixture(

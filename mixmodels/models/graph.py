@@ -17,6 +17,7 @@ import pymc as pm
 from mixmodels.mixtures.covariances import InverseWishartFamily
 from mixmodels.mixtures.declarations import COMPONENT_COLUMN
 from mixmodels.mixtures.mixture import LABELS
+from mixmodels.models.completed import NUMBERS, add_level_coordinates, discrete_codes, stems_of
 from mixmodels.models.discrete_distributions import categorical_cells, simplex, weights_of
 from mixmodels.models.matrix_distributions import inverse_wisharts, wishart
 from mixmodels.models.row_distributions import RowNormals, add_cells
@@ -45,26 +46,39 @@ def _add_shared_priors(family: InverseWishartFamily) -> None:
         pm.Normal(family.centre, mean, units / np.sqrt(prior.mean_precision), dims=COMPONENT_COLUMN)
 
 
+def _add_table(model: Any, name: str, variable: Any, dims: tuple[str, ...]) -> None:
+    """Add a part of the completed table. It is a Deterministic, so that copies have it too."""
+    variable.name = name
+    model.add_named_variable(variable, dims=dims)
+    model.deterministics.append(variable)
+
+
 def add_variables(model: Any, gaps: Gaps) -> None:
     """Add all the mixture's variables to `model`, which must be the current PyMC context."""
     mixture = gaps.mixture
     shape = gaps.numbers.shape
     n_rows = shape[0]
-    row_weights, new_weights = weights_of(mixture.law, gaps)
+    weighting = weights_of(mixture.law, gaps)
     if isinstance(mixture.family, InverseWishartFamily):
         _add_shared_priors(mixture.family)
     moments_of = resolve_name(mixture.family.graph)(mixture.family, model)
-    labels = pm.Categorical(LABELS, row_weights, dims="row")
+    labels = pm.Categorical(LABELS, weighting.of_rows, dims="row")
+    codes: dict[Any, Any] = {mixture.law.target: weighting.classes}  # of each column of levels
     for column, names in mixture.categorical.features.items():
         counts = np.tile(mixture.law.prior.level_counts[column.span], (mixture.n_components, 1))
         probs = simplex(names.probs, counts, ("component", names.dimension))
         levels = gaps.cells.codes[:, column.at] - column.first_code
-        categorical_cells(names, levels, probs, labels)
+        codes[column] = categorical_cells(names, levels, probs, labels)
     table = add_cells(RowNormals.of(moments_of(labels, False), labels, n_rows), gaps)
+    for discrete in mixture.layout.discrete:
+        codes[discrete] = discrete_codes(discrete, table, gaps)
 
-    new_labels = pm.Categorical.dist(new_weights, shape=n_rows)
+    add_level_coordinates(model, mixture.layout)
+    _add_table(model, NUMBERS, table, ("row", "column"))
+    for with_levels, stem in stems_of(mixture.layout).items():
+        _add_table(model, f"completed_{stem}", codes[with_levels].copy(), ("row",))
+
+    new_labels = pm.Categorical.dist(weighting.of_new_row, shape=n_rows)
     replicate = RowNormals.of(moments_of(new_labels, True), new_labels, n_rows).draw(shape)
-    for name, variable in (("y_completed", table), ("y_replicate", replicate)):
-        variable.name = name
-        model.add_named_variable(variable, dims=("row", "column"))
-    model.deterministics.append(table)  # so that copies of the model have it
+    replicate.name = "y_replicate"
+    model.add_named_variable(replicate, dims=("row", "column"))

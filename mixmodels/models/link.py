@@ -2,38 +2,38 @@
 
 PyMC holds a state as a point: transformed variables in the data's units. The Gibbs sampler holds
 it as flat parameters and latents in standardised units. The link converts each to the other, and
-finds which variables are no longer conjugate because the user has added terms to the model.
+finds which variables are no longer conjugate because the user has changed the model.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import islice, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
-from scipy.special import expit, logit, softmax
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.variable import TensorVariable
 
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.catalogue import stand_in
 from mixmodels.inference.gibbs import Chain
 from mixmodels.inference.prediction import draw_latents
+from mixmodels.inference.row_step import can_step
 from mixmodels.inference.search import chain_start
-from mixmodels.inference.specification import Specification, specification_of
+from mixmodels.inference.specification import Specification
 from mixmodels.inference.starts import Starts
-from mixmodels.inference.threads import single_threaded_blas
 from mixmodels.kernels.records import Latents
 from mixmodels.mixtures.declarations import Variables
-from mixmodels.mixtures.mixture import LABELS
-from mixmodels.mixtures.weights import safe_log
+from mixmodels.mixtures.mixture import INTERVAL_CELLS, LABELS, MISSING_CELLS
+from mixmodels.models.completed import table_names
 from mixmodels.models.graph import add_variables
-from mixmodels.models.symmetry import pins_labels
+from mixmodels.models.points import Point, Slot, backward, forward, point_function
+from mixmodels.models.row_terms import RowFactors, row_factors
 from mixmodels.results.gaps import Gaps
 
-Point = dict[str, Array]
-_RESULT_NAMES = {"y", "n_occupied"}
 WHOLE_SWEEP = "sweep"
 
 # The work of the sweeps for one draw, in units of `Specification.sweep_cost`. It is about what
@@ -43,15 +43,6 @@ _WORK_PER_DRAW = 6e6
 _MOST_SWEEPS = 20
 # The most orders of the components that a restart compares: all orders of six components.
 _MOST_ORDERS = 720
-# A probability stays inside these limits, so that its log odds are finite.
-_PROBABILITY_LIMITS = (1e-300, 1 - 1e-12)
-
-
-class _Slot(NamedTuple):
-    """How a point holds one free variable."""
-
-    key: str
-    transform: Any
 
 
 class _WrittenState(NamedTuple):
@@ -63,88 +54,76 @@ class _WrittenState(NamedTuple):
     steps: set[str]  # the steps that have shared this state
 
 
-def _backward(transform: Any, value: Array) -> Array:
-    """Undo one of PyMC's transforms in NumPy, which saves compiling a graph for it."""
-    if transform is None:
-        return value
-    if transform.name == "log":
-        return np.exp(value)
-    if transform.name == "logodds":
-        return expit(value)
-    if transform.name == "simplex":
-        return softmax(np.concatenate([value, -value.sum(-1, keepdims=True)], axis=-1), axis=-1)
-    return transform.backward_array(value)
+class _Analysis(NamedTuple):
+    """What was found of the user's terms, and the terms and data of which it was found."""
 
+    terms: list[Any]
+    data: list[tuple[Any, Array]]  # each `pm.Data` of the terms, with the array that it held
+    logp: Any  # their log density at a point, or None if they do not depend on the mixture
+    factors: RowFactors | None
 
-def _forward(transform: Any, value: Array) -> Array:
-    """Apply one of PyMC's transforms in NumPy."""
-    if transform is None:
-        return np.array(value)
-    if transform.name == "log":
-        return np.asarray(safe_log(value))
-    if transform.name == "logodds":
-        return logit(np.clip(value, *_PROBABILITY_LIMITS))
-    if transform.name == "simplex":
-        logs = safe_log(value)
-        return logs[..., :-1] - logs.mean(-1, keepdims=True)
-    return transform.forward_array(value)
+    def is_of(self, terms: Sequence[Any]) -> bool:
+        return self.terms == terms and all(
+            variable.get_value(borrow=True) is value for variable, value in self.data
+        )
 
 
 class MixtureModel(pm.Model):
-    """A model that stores `y_completed` only when `var_names` asks for it."""
+    """A model that stores its completed table only when `var_names` asks for it."""
 
     mixture_link: "Link"
 
     @property
     def unobserved_value_vars(self) -> list[Any]:
+        hidden = table_names(self.mixture_link.mixture.layout)
         variables = super().unobserved_value_vars
-        return [variable for variable in variables if variable.name != "y_completed"]
+        return [variable for variable in variables if variable.name not in hidden]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Linked(Specification):
-    """A specification that can also answer questions about its PyMC model."""
-
-    link: "Link" = field(kw_only=True)
-
-    def check_names(self) -> None:
-        if clashes := _RESULT_NAMES & self.link.model.named_vars.keys():
-            raise ValueError(
-                f"The model has a variable named {min(clashes)!r}, which clashes with the one that "
-                "mixmodels adds to its results. Rename yours."
-            )
-
-    def pins_labels(self, draws: Mapping[str, Array]) -> bool:
-        return bool(self.link.held()) and pins_labels(self.link.model, self.link.added_terms, draws)
-
-
-@specification_of.register
-def _specification_of(model: MixtureModel) -> Specification:
-    link = model.mixture_link
-    return _Linked(link.mixture, link.specification.dataset, bool(link.added_terms), link=link)
+def new_model(specification: Specification) -> MixtureModel:
+    """The PyMC model of a specification."""
+    gaps = Gaps(specification.mixture, specification.dataset.table.frame)
+    coords = {name: labels for name, labels in gaps.coords.items() if len(labels)}
+    with MixtureModel(coords=coords, model=None) as model:
+        add_variables(model, gaps)
+    model.mixture_link = Link(specification, gaps, model)
+    for rv in model.basic_RVs:
+        rv.tag.mixture_link = model.mixture_link  # which a copy of the variable keeps
+    return model
 
 
 class Link:
-    """A mixture's PyMC model, with the conversions between their two forms of a state."""
+    """A mixture's PyMC model, with the conversions between their two forms of a state.
 
-    def __init__(self, specification: Specification) -> None:
+    The model may be a copy of the one that a factory made, whose link is then the `origin`.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        gaps: Gaps,
+        model: pm.Model,
+        origin: "Link | None" = None,
+    ) -> None:
         self.specification = specification
         self.mixture = specification.mixture
-        self.gaps = Gaps(self.mixture, specification.dataset.table.frame)
-        coords = {name: labels for name, labels in self.gaps.coords.items() if len(labels)}
-        with MixtureModel(coords=coords, model=None) as model:
-            add_variables(model, self.gaps)
-        model.mixture_link = self
+        self.gaps = gaps
         self.model = model
-        self.mixture_names = frozenset(model.named_vars)  # any other name is the user's
+        self.origin: Link = origin or self
+        # Any other name is the user's.
+        self.mixture_names: frozenset[str] = (
+            origin.mixture_names if origin else frozenset(model.named_vars)
+        )
         self.slots = {
-            rv.name: _Slot(model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
-            for rv in model.free_RVs
+            rv.name: Slot.of(model, rv) for rv in model.free_RVs if rv.name in self.mixture_names
         }
+        # Those to which `pm.do` or `pm.observe` has given a value.
+        self.fixed: set[str] = self.origin.slots.keys() - self.slots.keys()
         self.extras = {latent.name for latent in self.mixture.family.latents}
-        names = [*self.mixture.latent_names, *self.gaps.levels]
-        self.latent_names = [name for name in names if name in self.slots]
+        names = [*self.mixture.latent_names, *gaps.levels]
+        self.latent_names = [name for name in names if name in self.origin.slots]
         self._written: _WrittenState | None = None
+        self._analysis: _Analysis | None = None
 
     @property
     def added_terms(self) -> list[Any]:
@@ -153,25 +132,98 @@ class Link:
         return [term for term in terms if term.name not in self.mixture_names]
 
     @property
+    def is_extended(self) -> bool:
+        """Whether the posterior is another than the plain mixture's."""
+        return bool(self.added_terms or self.fixed)
+
+    @property
     def has_additions(self) -> bool:
         """Whether there is anything that only PyMC can compute, a Deterministic included."""
-        terms = *self.added_terms, *self.model.deterministics
-        return any(term.name not in self.mixture_names for term in terms)
+        names = {variable.name for variable in self.model.deterministics}
+        return self.is_extended or bool(names - self.mixture_names)
 
-    def held(self) -> set[str]:
-        """The mixture's variables on which an added term depends, which are not conjugate."""
+    def _among_ancestors(self, inputs: Sequence[Any]) -> set[str]:
+        """The mixture's free variables on which `inputs` depend directly."""
         model = self.model
-        inputs: list[Any] = []
-        for term in self.added_terms:
-            inputs += term.owner.inputs if term in model.basic_RVs else [term]
-            if term in model.observed_RVs:  # its values can be expressions of other variables too
-                inputs.append(model.rvs_to_values[term])
         needed = set(ancestors(inputs, blockers=model.basic_RVs))
         return {
             name
             for name in self.slots
             if model[name] in needed or model.rvs_to_values[model[name]] in needed
         }
+
+    @cached_property
+    def _held_by_fixing(self) -> set[str]:
+        """The fixed variables, and those whose conditionals an intervention has changed."""
+        held = set(self.fixed)
+        for name in self.fixed:
+            if self.model[name] in self.model.observed_RVs:
+                continue
+            held |= self._among_ancestors([self.model[name]])
+            # `pm.do` takes a variable's density out of its parents' conditionals. The latent cells
+            # have none of their own, since `y_observed` carries that of the whole row.
+            if name not in (MISSING_CELLS, INTERVAL_CELLS):
+                held |= self.origin._among_ancestors(self.origin.model[name].owner.inputs)
+        return held
+
+    def held(self) -> set[str]:
+        """The mixture's variables that are not conjugate, mostly since a term depends on them."""
+        model = self.model
+        inputs: list[Any] = []
+        for term in self.added_terms:
+            inputs += term.owner.inputs if term in model.basic_RVs else [term]
+            if term in model.observed_RVs:  # its values can be expressions of other variables too
+                inputs.append(model.rvs_to_values[term])
+        return self._among_ancestors(inputs) | self._held_by_fixing
+
+    def _analysed(self) -> _Analysis:
+        terms = self.added_terms
+        if self._analysis is None or not self._analysis.is_of(terms):
+            observed = [self.model.rvs_to_values.get(term, term) for term in terms]
+            data = [
+                (variable, variable.get_value(borrow=True))
+                for variable in graph_inputs([*terms, *observed])
+                if isinstance(variable, SharedVariable) and isinstance(variable, TensorVariable)
+            ]
+            logp = None
+            factors = None
+            if terms and self.held():
+                logps: Any = self.model.logp(terms, sum=False)
+                logp = point_function(self.model, pt.sum([piece.sum() for piece in logps]))
+                factors = self._as_row_factors(logps)
+            self._analysis = _Analysis(terms, data, logp, factors)
+        return self._analysis
+
+    def _as_row_factors(self, logps: list[Any]) -> RowFactors | None:
+        latent_names = set(self.latent_names)
+        if not self.held() & latent_names or self._held_by_fixing & latent_names:
+            return None
+        slots = {name: self.slots[name] for name in self.latent_names}
+        factors = row_factors(self.model, logps, slots, self.gaps)
+        return factors if factors and can_step(self.mixture, factors.reads) else None
+
+    def row_factors(self) -> RowFactors | None:
+        """The added terms, if they depend on latents and the row step can take them."""
+        return self._analysed().factors
+
+    def fixed_graphs(self) -> dict[str, Any]:
+        """The values of the fixed variables, which may be expressions of free ones."""
+        model = self.model
+        return {name: model.rvs_to_values.get(model[name], model[name]) for name in self.fixed}
+
+    @cached_property
+    def _fixed_function(self) -> Any:
+        graphs = self.model.replace_rvs_by_values(list(self.fixed_graphs().values()))
+        return point_function(self.model, graphs)
+
+    def values(self, point: Point) -> Point:
+        """All the mixture's variables at a point, in the data's units."""
+        values = {
+            name: backward(slot.transform, point[slot.key]) for name, slot in self.slots.items()
+        }
+        if self.fixed:
+            values.update(zip(self.fixed, self._fixed_function(point), strict=True))
+        return values
 
     def read(self, point: Point, step: str) -> tuple[Array, Latents, set[str]]:
         """The flat parameters, the latents, and the steps that have shared them.
@@ -182,12 +234,11 @@ class Link:
         written = self._written
         self._written = None
         if written is not None and step not in written.steps:
-            keys = [slot.key for slot in self.slots.values()]
+            # A fixed variable may be an expression of any other.
+            keys = point if self.fixed else [slot.key for slot in self.slots.values()]
             if all(point[key] is written.point[key] for key in keys):
                 return written.flat, written.latents, written.steps | {step}
-        values = {
-            name: _backward(slot.transform, point[slot.key]) for name, slot in self.slots.items()
-        }
+        values = self.values(point)
         flat = self.mixture.parameters.pack(self.mixture.absorb(values))
         return flat, self.gaps.expand(self.gaps.absorb(values)), {step}
 
@@ -201,12 +252,12 @@ class Link:
             exported |= self.gaps.export(self.gaps.compact(latents), params)
         return {name: exported[name][1] for name in names}
 
-    def _updated(self, point: Point, values: Point) -> Point:
+    def updated(self, point: Point, values: Point) -> Point:
         """A copy of `point` with these `values`, which are not yet transformed."""
         point = dict(point)
         for name, value in values.items():
             slot = self.slots[name]
-            point[slot.key] = _forward(slot.transform, value)
+            point[slot.key] = forward(slot.transform, value)
         return point
 
     def write(
@@ -216,7 +267,7 @@ class Link:
         values: Point = {}
         if names:
             values = self.variables(self.mixture.parameters.views(flat), latents, names)
-        point = self._updated(point, values)
+        point = self.updated(point, values)
         self._written = _WrittenState(dict(point), flat, latents, steps)
         return point
 
@@ -287,40 +338,34 @@ class Link:
         return params, self.redraw_latents(params, None, set(), rng)
 
     def restart(self, point: Point, held: set[str], rng: np.random.Generator) -> Point:
-        """Move the variables that are not `held` to a new start.
+        """Move the mixture's variables to a new start, as far as the user's terms allow.
 
-        The start's components are put in the order that suits the user's terms best.
+        It tries to move all of them, then all but the parameters that are `held`, and last only
+        what is not held. The components are put in the order that suits the user's terms best.
         """
         params, latents = self.start(rng)
         n_components = self.mixture.n_components
+        orders = [np.arange(n_components)]
 
-        def start_in_order(order: Array, names: Collection[str]) -> Point:
+        def moved(order: Array, names: Collection[str]) -> Point:
             labels = np.argsort(order).astype(np.int32)[latents.labels]
             permuted = self.mixture.permute(params, order)
             values = self.variables(permuted, latents._replace(labels=labels), names)
-            return self._updated(point, values)
+            return self.updated(point, values)
 
-        best_order = np.arange(n_components)
-        if held and n_components > 1 and not self.mixture.law.is_capped:
-            logp = self.model.compile_fn(
-                self.model.logp(self.added_terms),
-                inputs=self.model.value_vars,
-                on_unused_input="ignore",
-            )
-
-            def score(order: Array) -> float:
-                return np.nan_to_num(logp(start_in_order(order, self.slots)), nan=-np.inf)
-
-            orders = islice(permutations(range(n_components)), _MOST_ORDERS)
-            best_order = max(map(np.array, orders), key=score)
-        return start_in_order(best_order, self.slots.keys() - held)
-
-    def sample(self, start: Parameters | None, rng: np.random.Generator, **options: Any) -> Any:
-        """Run `pm.sample`, which finds the Gibbs steps by itself."""
-        options["initvals"] = None
-        if start:
-            params, latents = self.start(rng, start)
-            options["initvals"] = self.variables(params, latents, self.slots)
-        # PyMC leaves forked chains all of BLAS's threads, which stall small solves on busy cores.
-        with self.model, single_threaded_blas():
-            return pm.sample(random_seed=rng, compute_convergence_checks=False, **options)
+        logp = self._analysed().logp
+        if logp is None:
+            return moved(orders[0], self.slots)
+        if not self.mixture.law.is_capped:
+            orders = list(map(np.array, islice(permutations(range(n_components)), _MOST_ORDERS)))
+        held_parameters = held - set(self.latent_names)
+        with np.errstate(all="ignore"):
+            scores = [
+                np.nan_to_num(logp(moved(order, self.slots)), nan=-np.inf) for order in orders
+            ]
+            best_order = orders[np.argmax(scores)]
+            for left in (set(), held_parameters):
+                start = moved(best_order, self.slots.keys() - left)
+                if np.isfinite(logp(start)):
+                    return start
+        return moved(best_order, self.slots.keys() - held)

@@ -11,6 +11,7 @@ from mixmodels.arrays import Array
 from mixmodels.mixtures.declarations import permute
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import reordered
+from mixmodels.models.points import point_function
 
 # The draws that are tested. More of them cost time, and catch terms that rarely depend on order.
 _TESTED_DRAWS = 20
@@ -33,15 +34,13 @@ def pins_labels(model: pm.Model, terms: Sequence[Any], draws: Mapping[str, Array
     """
     dims = model.named_vars_to_dims
     n_components = len(model.coords["component"])
+    if n_components == 1:
+        return False
     free = [rv.name for rv in model.free_RVs]
     if _orders_components(model) or not draws.keys() >= set(free):
         return True
     plain = remove_value_transforms(model)
-    logp = plain.compile_fn(
-        plain.logp([plain[term.name] for term in terms]),
-        inputs=plain.value_vars,
-        on_unused_input="ignore",
-    )
+    logp = point_function(plain, plain.logp([plain[term.name] for term in terms]))
     rng = np.random.default_rng(0)
     for number in range(_TESTED_DRAWS):
         place = tuple(rng.integers(draws[LABELS].shape[:2]))

@@ -44,7 +44,14 @@ class Fitted(Specification):
     optimum: Optimum | None = None  # of EM, and then it is the only draw
     # From `pm.sample`: the user's own variables, and groups such as the sampler's statistics.
     groups: dict[str, Any] = field(default_factory=dict)
-    is_pinned: bool = False  # whether a user's term tells the components apart
+    # Whether the labels must stay as they are. Either a user's term tells the components apart, or
+    # they were aligned before the user's Deterministics were computed.
+    is_pinned: bool = False
+    source: Specification | None = None  # what was fitted, which may know a PyMC model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A PyMC model cannot be pickled."""
+        return vars(self) | {"source": None}
 
     @classmethod
     def of(cls, model: Specification, result: Draws | Optimum, **rest: Any) -> "Fitted":
@@ -55,7 +62,9 @@ class Fitted(Specification):
             rest["optimum"] = result
         else:
             draws = result
-        return cls(model.mixture, model.dataset, model.is_extended, draws=draws, **rest)
+        return cls(
+            model.mixture, model.dataset, model.is_extended, draws=draws, source=model, **rest
+        )
 
     @cached_property
     def gaps(self) -> Gaps:

@@ -94,10 +94,21 @@ class Gaps:
         return Latents(hidden.labels.astype(np.int32), cells.values, hidden.extras, cells.codes)
 
     def compact(self, latents: Latents) -> Hidden:
-        """Turn completed rows into one draw of the gaps alone."""
-        codes = latents.codes[self.level_rows, self.level_columns]
+        """Turn completed rows into the gaps alone. They may have batch dimensions."""
+        codes = latents.codes[..., self.level_rows, self.level_columns]
         levels = codes - self.layout.level_starts[self.level_columns]
-        return Hidden(latents.labels, latents.completed[self.missing], latents.extras, levels)
+        cells = latents.completed[..., self.rows, self.columns]
+        return Hidden(latents.labels, cells, latents.extras, levels)
+
+    def rows_of(self, name: str) -> Array:
+        """The row of each entry of a latent variable, in a shape that broadcasts to its own."""
+        if name in self.latents:
+            return self.rows[self.latents[name].mask]
+        if name in self.levels:
+            return self.level_rows[self.levels[name]]
+        dims = {latent.name: latent.dims for latent in self.mixture.family.latents}
+        n_axes = len(dims.get(name, ["row"]))
+        return np.arange(len(self.missing)).reshape(-1, *[1] * (n_axes - 1))
 
     def _draw_levels(self, labels: Array, params: Parameters) -> Array:
         """Draw the missing levels given the labels, since a sweep does not draw them."""
@@ -187,6 +198,14 @@ class Gaps:
         if places:
             groups["constant_data"] = places
         return groups
+
+    def observed_places(self) -> dict[str, Array]:
+        """The row and the column of each entry of `y_observed`, by their public names."""
+        rows, columns = np.nonzero(~self.missing)
+        return {
+            "observed_row": self.coords["row"][rows],
+            "observed_column": np.array(self.layout.names)[columns],
+        }
 
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Variables:
         """For each draw, a new table's cells in the places of the observed ones."""

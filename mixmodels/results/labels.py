@@ -71,35 +71,9 @@ def align_labels(labels: Array, n_components: int) -> Array:
     return orders[:, largest_first].reshape(n_chains, n_draws, n_components)
 
 
-def relabel(draws: Any) -> Any:
-    """Align component labels across draws and chains.
-
-    Parameters
-    ----------
-    draws : InferenceData, DataTree or Posterior
-        The output of `pm.sample`. A `Posterior` is already aligned, and is returned as it is.
-
-    Returns
-    -------
-    same type
-        A copy in which `z` and every variable with a `component` dimension are permuted together.
-
-    Examples
-    --------
-    >>> model = mm.specify(mm.datasets.load("faithful"), n_components=2)
-    >>> posterior = mm.sample(model, progressbar=False, random_seed=1)
-    >>> weights = mm.relabel(posterior.idata)["posterior"]["weights"]
-    >>> weights.mean(("chain", "draw")).round(1).values.tolist()
-    [0.6, 0.4]
-    """
-    import xarray as xr
-
-    from mixmodels.results.arviz_objects import groups_of, make_idata
-
-    if hasattr(draws, "diagnose"):  # a Posterior, whose module imports this one
-        return draws
-    groups = groups_of(draws)
-    posterior = groups["posterior"].transpose("chain", "draw", ...).copy()
+def relabelled_draws(posterior: Any) -> Any:
+    """A copy of a Dataset of draws, with `z` and each variable of the components aligned."""
+    posterior = posterior.transpose("chain", "draw", ...).copy()
     if LABELS not in posterior or "component" not in posterior.dims:
         raise ValueError("Relabelling needs the labels `z` and a `component` dimension.")
     labels = posterior[LABELS].to_numpy()
@@ -114,6 +88,4 @@ def relabel(draws: Any) -> Any:
     changed[LABELS] = apply_orders(labels, orders)
     changed |= recomputed
     posterior.update({name: posterior[name].copy(data=value) for name, value in changed.items()})
-    if isinstance(draws, xr.Dataset):
-        return posterior
-    return make_idata(groups | {"posterior": posterior})
+    return posterior

@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmodels.arrays import Array, Parameters, Seed
-from mixmodels.errors import FitWarning, warn
+from mixmodels.arrays import Array, Data, Parameters, Seed
+from mixmodels.errors import DataError, FitWarning, warn
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.declarations import Variables
 from mixmodels.results.fit import Fit
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.gaps import Gaps
+from mixmodels.results.labels import relabelled_draws
+from mixmodels.results.plain_fit import poor_fit_caveat
+from mixmodels.tables.options import as_labels
+from mixmodels.tables.table import is_partitioned
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,11 +56,9 @@ def _renamed(group: "xr.Dataset", column_dim: str) -> "xr.Dataset":
 
 def _add_pymc_groups(groups: dict[str, "xr.Dataset"], fitted: Fitted) -> None:
     """Add to `groups` what only `pm.sample` recorded, such as the user's own variables."""
-    from mixmodels.results.labels import relabel
-
     for name, extra in fitted.groups.items():
         if name == "posterior" and not fitted.is_pinned:
-            extra = relabel(extra)
+            extra = relabelled_draws(extra)
         if name == "log_likelihood":
             # PyMC's log likelihood of the table is given the latents, so LOO cannot use it.
             observed = fitted.gaps.constant_groups()["observed_data"]
@@ -68,12 +70,24 @@ def _add_pymc_groups(groups: dict[str, "xr.Dataset"], fitted: Fitted) -> None:
             groups[name] = extra
 
 
+def _with_observed_places(group: "xr.Dataset", fitted: Fitted) -> "xr.Dataset":
+    """With the row and the column of each observed cell as coordinates, if it has those cells."""
+    if "observed_cell" not in group.dims:
+        return group
+    places = fitted.gaps.observed_places()
+    # A categorical column that is called "row" or "column" has taken one of these names.
+    free = places.keys() - group.data_vars.keys()
+    return group.assign_coords({name: ("observed_cell", places[name]) for name in sorted(free)})
+
+
 def new_posterior(fitted: Fitted) -> "Posterior":
     """Wrap draws that were just made, and warn of anything doubtful in them."""
     posterior = Posterior(fitted)
     family_caveat = fitted.mixture.family.posterior_caveat(fitted.some_draws(_INSPECTED_DRAWS))
     weights_caveat = fitted.mixture.law.caveat(posterior.n_occupied)
-    for message in (weights_caveat, family_caveat):
+    is_bent = fitted.source is not None and fitted.source.bends_the_fit
+    terms_caveat = poor_fit_caveat(fitted) if is_bent else None
+    for message in (weights_caveat, family_caveat, terms_caveat):
         if message:
             warn(message, FitWarning)
     return posterior
@@ -115,10 +129,10 @@ class Posterior(Fit):
         specification = specification_of(model)
         groups = groups_of(idata)
         specification.check_names()
-        drawn = groups["posterior"].transpose("chain", "draw", ...)
+        drawn, is_pinned = specification.settle(groups["posterior"].transpose("chain", "draw", ...))
+        groups["posterior"] = drawn
         arrays = {str(name): values.to_numpy() for name, values in drawn.data_vars.items()}
         draws = Gaps(specification.mixture, specification.dataset.table.frame).read_draws(arrays)
-        is_pinned = specification.pins_labels(arrays)
         return new_posterior(Fitted.of(specification, draws, groups=groups, is_pinned=is_pinned))
 
     @property
@@ -200,7 +214,57 @@ class Posterior(Fit):
             for name, group in gaps.constant_groups().items():
                 groups[name] = _as_dataset(group, {}, drawn=False)
         _add_pymc_groups(groups, fitted)
+        groups = {name: _with_observed_places(group, fitted) for name, group in groups.items()}
         return make_idata({name: _renamed(group, column_dim) for name, group in groups.items()})
+
+    def sample_predictive(
+        self,
+        data: Data,
+        *,
+        var_names: str | Sequence[str] | None = None,
+        random_seed: Seed = None,
+    ) -> "xr.Dataset":
+        """Predict the variables that you added to the model, for new rows that may have gaps.
+
+        Under each posterior draw, a new row's label and gaps are drawn given its observed cells.
+        Your variables are then drawn given those.
+
+        Parameters
+        ----------
+        data : table
+            The new rows. A `pm.Data` of your model that has one value for each row takes its new
+            values from the column of the same name.
+        var_names : str or list of str, optional
+            Your observed variables or Deterministics, or any of `z`, `y_completed` and
+            `completed_<column>`. Default: all the observed variables that you added.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        xarray.Dataset
+            With the dimensions (chain, draw, row).
+
+        Examples
+        --------
+        >>> model = mm.gaussian_mixture(mm.datasets.load("faithful"), n_components=2)
+        >>> posterior = mm.sample(model, draws=50, progressbar=False, random_seed=1)
+        >>> new = mm.ampute(mm.datasets.load("faithful")[:3], random_seed=1)
+        >>> posterior.sample_predictive(new, var_names="z", random_seed=1)["z"].shape
+        (4, 50, 3)
+        """
+        fitted = self._fitted
+        if is_partitioned(data):
+            raise DataError("sample_predictive takes rows in memory. Compute the Dask table first.")
+        table = self._rows(data)
+        if data is None or not len(table.frame):
+            raise DataError(
+                "sample_predictive needs new rows. For the fitted rows, use "
+                "pm.sample_posterior_predictive(posterior.idata)."
+            )
+        names = None if var_names is None else [str(name) for name in as_labels(var_names)]
+        drawn = self.idata["posterior"]
+        rng = np.random.default_rng(random_seed)
+        return (fitted.source or fitted).sample_predictive(fitted, drawn, table, names, rng)
 
     def diagnose(self) -> "Diagnosis":
         """R-hat, effective sample sizes and MPSRF, with a verdict on whether to trust the draws.

@@ -1,5 +1,6 @@
 """A table's labels, made fit to serve as coordinates."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -33,6 +34,11 @@ def plain_labels(labels: Iterable[Hashable]) -> list[Any]:
     while len(set(names)) < len(names):
         names = [f"{name}.{earlier}" if earlier else str(name) for name, earlier in keyed(names)]
     return names
+
+
+def name_stems(labels: Iterable[Hashable]) -> list[str]:
+    """Cleaned and distinct forms of columns' labels, in which the names of their variables end."""
+    return plain_labels(re.sub(r"\W+", "_", str(label)).strip("_") or "x" for label in labels)
 
 
 def row_labels(frame: pd.DataFrame) -> Array:

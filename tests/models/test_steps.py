@@ -178,6 +178,7 @@ def test_an_extended_model_runs_on_one_blas_thread_and_knows_its_own_table(monke
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_a_term_on_the_labels_gives_the_tilted_posterior():
     """Weighting draws from the plain model by the added term must match sampling with it."""
     case = CASES["hierarchical"]
@@ -205,13 +206,13 @@ def test_only_blocks_that_are_still_conjugate_are_offered():
     with_regression(model)
     latents = mm.gibbs_steps(model)[0]
     assert step_names(model) == everything
-    assert [each.name for each in latents.vars] == ["z"]
-    assert [block.name for block in latents.blocks] == ["label_moves"]
+    assert [each.name for each in latents.vars] == ["z", "y_unobserved"]
+    assert latents.blocks[-1].name == "label_moves"
 
     with model:
         pm.Potential("order", model["weights"][0] * model["first"].sum())
     assert step_names(model) == everything - {"weights", "means"}
-    assert mm.gibbs_steps(model)[0].blocks == []
+    assert "label_moves" not in [block.name for block in mm.gibbs_steps(model)[0].blocks]
 
 
 def test_steps_made_before_an_extension_refuse_to_run():

@@ -123,6 +123,7 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         Variable("delta", ("column",), power=2, space=Space.HYPER),
     )
     latents = (Variable("factors", ("row", "factor"), start=0.0),)
+    draws_latents_afresh = True
     unidentified: ClassVar[tuple[str, ...]] = ("loadings", "factor_variance")
     default_tol = 1e-8  # a noise that heads for zero does so ever more slowly
 

@@ -112,6 +112,7 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         SHARED_SCALE,
     )
     latents = (Variable("outlier_weights", ("row",)),)
+    draws_latents_afresh = True
     unidentified = ("cov",)  # its posterior has no mean, since nu may come near 2
 
     @classmethod
@@ -167,6 +168,11 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         out: Conditionals = NO_CONDITIONALS,
     ) -> None:
         intervals.draw_in_limits(rows, params, latents, rng, out)
+
+    def draw_candidates(
+        self, rows: Rows, params: Parameters, candidates: Latents, rng: np.random.Generator
+    ) -> Array:
+        return intervals.draw_candidates(rows, params, candidates, rng)
 
     def simulate_density(self, rows: Rows, params: Parameters, out: Predictions) -> None:
         intervals.simulate_density(rows, params, out)

@@ -10,6 +10,7 @@ from scipy.special import gammainccinv, gammaincinv, gammaln
 from mixmodels.arrays import Array, Parameters
 from mixmodels.families.student_t.conditionals import StudentState, draw_row_weights
 from mixmodels.kernels.checks import check_finite
+from mixmodels.kernels.intervals.paths import Normals
 from mixmodels.kernels.records import Latents, Predictions, Rows
 from mixmodels.mixtures import intervals
 
@@ -32,29 +33,24 @@ def _log_density_of_logs(weights: Array, nu: Array | float) -> Array:
     return nu / 2 * (np.log(nu / 2 * weights) - weights) - gammaln(nu / 2)
 
 
-def draw_in_limits(
-    rows: Rows,
-    params: Parameters,
-    latents: Latents,
-    rng: np.random.Generator,
-    out: intervals.Conditionals,
-) -> None:
-    """Draw the labels and the latent cells given the rows' weights, and then the weights.
+def _given_weights(rows: Rows, params: Parameters, weights: Array) -> tuple[Rows, Normals]:
+    """The rows and components as a mixture of normals, given the rows' `weights` (n, 1).
 
     Let s be the square root of a row's weight. Given s, the row times s is normal with mean s mu
     and covariance `scale`. So s is added to the scaled row as one more measured cell, on which the
     other cells regress with slopes mu. The weight's density differs between components. It enters
     as the probability of a categorical level that only this row has.
     """
-    n, p = latents.completed.shape
+    n = len(weights)
+    p = len(rows.order)
     mu = params["mu"]
-    roots = np.sqrt(latents.extras)  # (n, 1)
+    roots = np.sqrt(weights)
 
     # The joint normal of the scaled row and s has mean zero, with s in the last column.
     slopes = np.hstack([mu, np.ones((len(mu), 1))])
     cov = slopes[:, :, None] * slopes[:, None]
     cov[:, :p, :p] += params["scale"]
-    weight_densities = _log_density_of_logs(latents.extras, params["nu"])
+    weight_densities = _log_density_of_logs(weights, params["nu"])
     log_levels = np.vstack([params["log_levels"], weight_densities])
     row_levels = np.arange(len(log_levels) - n, len(log_levels), dtype=np.int32)
     scaled_rows = rows._replace(
@@ -65,8 +61,32 @@ def draw_in_limits(
         order=np.append(p, rows.order),
     )
     joint_params = params | {"log_levels": log_levels}
-    joint_rows, normals = intervals.joint(scaled_rows, joint_params, 0 * slopes, cov)
+    return intervals.joint(scaled_rows, joint_params, 0 * slopes, cov)
 
+
+def draw_candidates(
+    rows: Rows, params: Parameters, candidates: Latents, rng: np.random.Generator
+) -> Array:
+    """Candidates for the labels and the latent cells, which keep the rows' present weights."""
+    joint_rows, normals = _given_weights(rows, params, candidates.extras[0])
+    roots = np.sqrt(candidates.extras)
+    scaled = np.concatenate([roots * candidates.completed, roots], axis=-1)
+    log_weights = intervals.draw_candidates(joint_rows, normals, candidates.labels, scaled, rng)
+    candidates.completed[1:] = scaled[1:, :, :-1] / roots[1:]
+    return log_weights
+
+
+def draw_in_limits(
+    rows: Rows,
+    params: Parameters,
+    latents: Latents,
+    rng: np.random.Generator,
+    out: intervals.Conditionals,
+) -> None:
+    """Draw the labels and the latent cells given the rows' weights, and then the weights."""
+    p = len(rows.order)
+    joint_rows, normals = _given_weights(rows, params, latents.extras)
+    roots = np.sqrt(latents.extras)
     scaled_completed = np.hstack([roots * latents.completed, roots])
     intervals.draw_rows(joint_rows, normals, latents.labels, scaled_completed, rng, out)
     latents.completed[:] = scaled_completed[:, :p] / roots

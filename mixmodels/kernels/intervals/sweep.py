@@ -59,7 +59,7 @@ class Chosen(NamedTuple):
 
 
 @inner
-def _new_chosen(whole: Workspace, n_components: int, d: int) -> Chosen:
+def new_chosen(whole: Workspace, n_components: int, d: int) -> Chosen:
     padded = (d + WIDTH - 1) // WIDTH * WIDTH
     whitener = np.zeros((n_components, d, padded))
     precision = np.zeros((n_components, d, padded))
@@ -92,7 +92,7 @@ def _dot(matrices: Array, j: int, chosen: Chosen, t: int) -> float:
 
 
 @leaf
-def _recover_noise(
+def recover_noise(
     rows: Rows, first: int, count: int, mu: Array, paths: Paths, chosen: Chosen
 ) -> None:
     """Set `paths.noise` so that each row's path under its own component is `chosen.residual`."""
@@ -260,7 +260,7 @@ def draw_rows(
     paths = new_paths(rows, normals)
     whole = paths.whole
     plain = paths.plain
-    chosen = _new_chosen(whole, n_components, d)
+    chosen = new_chosen(whole, n_components, d)
     work = np.zeros((n_plain + 1, n_plain))
     pattern = signed(0)
     for first in range(0, len(labels), TILE):
@@ -280,7 +280,7 @@ def draw_rows(
                 chosen.labels[t] = k
                 for j in range(d):
                     chosen.residual[t, j] = completed[first + t, order[j]] - mu[k, j]
-            _recover_noise(rows, first, count, mu, paths, chosen)
+            recover_noise(rows, first, count, mu, paths, chosen)
         follow(rows, first, count, paths)
 
         for t in range(count):

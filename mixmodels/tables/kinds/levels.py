@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mixmodels.arrays import Array
+from mixmodels.tables.detection import levels_of
 from mixmodels.tables.kinds.base import UNBOUNDED, Cells, Numeric, Series, level_indices
 
 
@@ -35,6 +36,11 @@ class Discrete(Numeric):
     @property
     def has_intervals(self) -> bool:
         return True
+
+    @property
+    def public_levels(self) -> pd.Index:
+        """The levels in the order in which a user would number them."""
+        return self.levels
 
     @property
     def intervals(self) -> Array:
@@ -109,6 +115,10 @@ class Nominal(Discrete):
         remaining = counts[order][::-1].cumsum()[::-1]
         cuts = tuple(ndtri(remaining[1:] / remaining[:-1]).tolist())
         return cls(levels=levels.take(order), cuts=cuts, **place)
+
+    @property
+    def public_levels(self) -> pd.Index:
+        return levels_of(self.levels.to_series())
 
     @cached_property
     def names(self) -> list[Hashable]:

@@ -1,0 +1,1 @@
+"""The speed of a mixture inside a user's PyMC model."""
