@@ -205,7 +205,7 @@ class RowStep:
         candidates.codes[1:] = self._with_drawn_codes(params, labels[1:], candidates.codes[1:], rng)
         log_weights = log_weights.take(held.back, 1) + term.log_factors(candidates)
         chosen = _choose(log_weights, rng)
-        n_differing = np.count_nonzero(log_weights[0] != log_weights[1])
+        n_differing = int(np.count_nonzero(log_weights[0] != log_weights[1]))
         self.staying_share = np.count_nonzero(chosen == 0) / max(n_differing, 1)
         places = chosen * len(chosen) + np.arange(len(chosen))
         return Latents(*(np.concatenate(array).take(places, 0) for array in candidates))

@@ -22,6 +22,7 @@ from mixmodels.models.points import Point
 # Up to this many numbers get a dense mass matrix. A regression's slopes are correlated, so that
 # halves the leapfrog steps. A larger matrix would need a longer warm-up to estimate.
 _MOST_DENSE = 20
+_FIRST_WINDOW = 101  # of the draws from which it is estimated, as in PyMC
 _IDENTITY_WEIGHT = 10  # the first estimate of that matrix counts as this many draws, as in PyMC
 
 
@@ -34,8 +35,7 @@ class _DenseMass(QuadPotentialFullAdapt):
             super().__init__(size, np.zeros(size), np.eye(size), _IDENTITY_WEIGHT)
 
     def reset(self) -> None:
-        self.first_window = getattr(self, "first_window", self.adaptation_window)
-        self.adaptation_window = self.first_window
+        self.adaptation_window = _FIRST_WINDOW
         super().reset()
 
 
