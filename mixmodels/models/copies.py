@@ -13,7 +13,7 @@ import pymc as pm
 from pytensor.graph.basic import Constant
 
 from mixmodels.models.link import Link
-from mixmodels.models.points import point_function
+from mixmodels.models.points import Point, point_function
 
 
 def _origin_of(model: pm.Model) -> Link | None:
@@ -45,12 +45,18 @@ def _log_densities(model: pm.Model, names: list[str], point: Any) -> list[float]
     return [float(np.sum(logp)) for logp in point_function(model, logps)(point)]
 
 
-def _has_the_same_density(link: Link) -> bool:
-    """Whether each of the mixture's random variables has the original's density, at a start."""
+def matching_points(link: Link) -> tuple[Point, Point]:
+    """One typical state of the mixture, as a point of a copy and as a point of its original."""
     origin = link.origin
     start = origin.variables(*origin.start(np.random.default_rng(0)), link.slots)
     point = link.updated(link.model.initial_point(random_seed=0), start)
-    origin_point = origin.updated(origin.model.initial_point(random_seed=0), link.values(point))
+    return point, origin.updated(origin.model.initial_point(random_seed=0), link.values(point))
+
+
+def _has_the_same_density(link: Link) -> bool:
+    """Whether each of the mixture's random variables has the original's density, at a start."""
+    origin = link.origin
+    point, origin_point = matching_points(link)
     names = [rv.name for rv in link.model.basic_RVs if rv.name in link.mixture_names]
     ours = _log_densities(link.model, names, point)
     theirs = _log_densities(origin.model, names, origin_point)

@@ -23,6 +23,9 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from mixmodels.arrays import Array
 
+_READING = "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"
+_WRITING = "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"
+
 
 class UntraceableError(Exception):
     """The graph does something with a marked entry that no rule here covers."""
@@ -49,6 +52,20 @@ class _Operation:
     def is_a(self, *names: str) -> bool:
         """The classes go by name, since PyTensor's versions have them in different modules."""
         return any(kind.__name__ in names for kind in type(self.op).__mro__)
+
+    @property
+    def only_takes_shape_of_first(self) -> bool:
+        """This is how `zeros_like` and `full_like` are written."""
+        return type(getattr(self.op, "scalar_op", None)).__name__ == "Second"
+
+    @property
+    def operands(self) -> list[_Value]:
+        """The inputs whose values reach the output, and not those that give a place or a shape."""
+        if self.only_takes_shape_of_first:
+            return self.inputs[1:]
+        if self.is_a(*_READING, "Alloc", "Reshape", "SpecifyShape", "CheckAndRaise"):
+            return self.inputs[:1]
+        return self.inputs[:2] if self.is_a(*_WRITING) else self.inputs
 
     def check_fixed(self, values: Sequence[_Value]) -> None:
         if any(value.varies for value in values):
@@ -179,6 +196,11 @@ def _through(operation: _Operation, marks: list[Array]) -> Array:
     op = operation.op
     is_a = operation.is_a
     shape = operation.outputs[0].shape
+    if operation.only_takes_shape_of_first:
+        return marks[1]
+    if is_a("RandomVariable"):  # its first two inputs are its generator and its size
+        by_item = _through_batches(operation, marks[2:])
+        return np.reshape(by_item, np.shape(by_item) + (1,) * op.ndim_supp)
     if is_a("Elemwise"):
         return reduce(np.maximum, marks)
     if is_a("DimShuffle"):
@@ -209,9 +231,9 @@ def _through(operation: _Operation, marks: list[Array]) -> Array:
         return np.concatenate(marks[1:], operation.inputs[0].example)
     if is_a("ExtractDiag"):
         return marks[0].diagonal(op.offset, op.axis1, op.axis2)
-    if is_a("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+    if is_a(*_READING):
         return _Indexing(operation, marks, 1).read(marks[0])
-    if is_a("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"):
+    if is_a(*_WRITING):
         return _Indexing(operation, marks, 2).write(marks[0], marks[1], op.set_instead_of_inc)
     raise UntraceableError(f"there is no rule for {op}")
 
@@ -225,8 +247,8 @@ class Dependence:
         self.operations = list(_operations(outputs, values))
         self.outputs = [_value_of(variable, values) for variable in outputs]
 
-    def spread(self, input_marks: Mapping[Any, Array]) -> list[Array]:
-        """The marks of the outputs, given those of some inputs."""
+    def _marked(self, input_marks: Mapping[Any, Array]) -> dict[_Value, Array]:
+        """The marks of each variable that has any, in a shape that broadcasts to its own."""
         marked = {self.inputs[variable]: marks for variable, marks in input_marks.items()}
 
         def marks_of(value: _Value) -> Array:
@@ -235,12 +257,31 @@ class Dependence:
         for operation in self.operations:
             if not any(value in marked for value in operation.inputs):
                 continue
-            if len(operation.outputs) > 1 and not operation.is_a("Elemwise"):
+            results = operation.outputs
+            if operation.is_a("RandomVariable"):
+                results = results[1:]  # the first is its next generator
+            if len(results) > 1 and not operation.is_a("Elemwise"):
                 raise UntraceableError(f"{operation.op} has several outputs")
             marks = _through(operation, [marks_of(value) for value in operation.inputs])
             if marks.any():
-                marked.update(dict.fromkeys(operation.outputs, marks))
-        return [marks_of(value) for value in self.outputs]
+                marked.update(dict.fromkeys(results, marks))
+        return marked
+
+    def spread(self, input_marks: Mapping[Any, Array]) -> list[Array]:
+        """The marks of the outputs, given those of some inputs."""
+        marked = self._marked(input_marks)
+        return [np.broadcast_to(marked.get(value, 0), value.shape) for value in self.outputs]
+
+    def apart_from(self, inputs: Sequence[Any]) -> list[Array]:
+        """The arrays, at the point, that reach the outputs and do not depend on these `inputs`."""
+        marked = self._marked(dict.fromkeys(inputs, np.ones((), int)))
+        reaching = set(self.outputs)
+        for operation in reversed(self.operations):
+            if operation.is_a("AllocEmpty"):  # it holds whatever was in memory
+                reaching.difference_update(operation.outputs)
+            elif reaching.intersection(operation.outputs):
+                reaching.update(operation.operands)
+        return [np.asarray(value.example) for value in reaching if value not in marked]
 
     def rows(self, input_rows: Mapping[Any, Array]) -> list[Array] | None:
         """The one row on which each entry of the outputs depends, or -1 if there is none.

@@ -185,6 +185,7 @@ class Link:
                 for variable in graph_inputs([*terms, *observed])
                 if isinstance(variable, SharedVariable) and isinstance(variable, TensorVariable)
             ]
+            self._check_no_clones(terms)
             logp = None
             factors = None
             if terms and self.held():
@@ -193,6 +194,18 @@ class Link:
                 factors = self._as_row_factors(logps)
             self._analysis = _Analysis(terms, data, logp, factors)
         return self._analysis
+
+    def _check_no_clones(self, terms: list[Any]) -> None:
+        """Refuse a term that holds copies of the mixture's variables, which no sampler moves."""
+        rvs = self.model.basic_RVs
+        for term in terms:
+            for variable in ancestors([term], blockers=[rv for rv in rvs if rv is not term]):
+                if hasattr(variable.tag, "mixture_link") and variable not in rvs:
+                    raise ValueError(
+                        f"{term.name!r} depends on a copy of {variable.name!r}, which is not part "
+                        "of this model. pm.logp makes such copies for some distributions. Write "
+                        "that density out, or take the variable from this model."
+                    )
 
     def _as_row_factors(self, logps: list[Any]) -> RowFactors | None:
         latent_names = set(self.latent_names)

@@ -12,7 +12,9 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.multivariate import quaddist_matrix
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from mixmodels.arrays import Array, Seed
 from mixmodels.errors import DataError
@@ -29,6 +31,11 @@ from mixmodels.tables.table import Table, is_partitioned
 _SUM_TOLERANCE = 1e-5
 
 
+def _check_weights(w: Array) -> None:
+    if (w < 0).any() or not np.allclose(w.sum(-1), 1, atol=_SUM_TOLERANCE):
+        raise ValueError("The weights w must not be negative, and must sum to one.")
+
+
 class MvNormalMixtureRV(RandomVariable):
     name = "mv_normal_mixture"
     signature = "(k),(k,p),(k,p,p)->(p)"
@@ -41,8 +48,7 @@ class MvNormalMixtureRV(RandomVariable):
         if size is None:
             size = np.broadcast_shapes(w.shape[:-1], mu.shape[:-2])
         size = tuple(size)
-        if (w < 0).any() or not np.allclose(w.sum(-1), 1, atol=_SUM_TOLERANCE):
-            raise ValueError("The weights w must not be negative, and must sum to one.")
+        _check_weights(w)
         labels = (w.cumsum(-1)[..., :-1] <= rng.random((*size, 1))).sum(-1)
         roots = np.linalg.cholesky(cov.reshape(n_components, p, p))
         noise = rng.standard_normal((*size, p))
@@ -188,7 +194,9 @@ class MvNormalMixture(Continuous):
 def _shared_matrices(cov: Any) -> Any:
     """The covariances (K, p, p), without the axes of length one that PyTensor puts before them."""
     cov = cov[(0,) * (cov.ndim - 3)]
-    return (cov + cov.swapaxes(-1, -2)) / 2
+    # Only the lower triangle is read, as in `pm.MvNormal`.
+    places = pt.arange(cov.shape[-1])
+    return pt.where(places[:, None] >= places, cov, cov.swapaxes(-1, -2))
 
 
 def _batched_logp(value: Any, w: Any, mu: Any, cov: Any) -> Any:
@@ -207,6 +215,13 @@ def _batched_logp(value: Any, w: Any, mu: Any, cov: Any) -> Any:
 
 
 def _observed_mixture(model: pm.Model, name: str) -> Any:
+    observed = model.rvs_to_values.get(model.named_vars.get(name))
+    inputs = graph_inputs([] if observed is None else [observed])
+    if any(isinstance(variable.type, RandomType) for variable in inputs):
+        raise ValueError(
+            f"{name!r} observes a random batch of rows. Build the same model on the whole table, "
+            "and pass that as model=."
+        )
     mixtures = {
         rv.name: rv for rv in model.observed_RVs if isinstance(rv.owner.op, MvNormalMixture)
     }
@@ -260,6 +275,7 @@ def recover_latents(
     labels = []
     completed = []
     for weights, means, covariances in at_each_draw(model, parameters, posterior):
+        _check_weights(weights)
         with np.errstate(divide="ignore"):
             normals = VaryingNormals(np.log(weights), means, covariances)
         drawn_labels, drawn_table = table.draw(normals, rng)

@@ -4,8 +4,9 @@ For each posterior draw, the new rows' labels and gaps are drawn from the mixtur
 observed cells. They then take the place of the fitted rows in the user's graph.
 
 That graph has room for exactly as many rows as were fitted. So the new rows go through it in
-batches of that size. This is right only if the graph treats each row alone and all rows alike, and
-both are checked first.
+batches of that size. This is right only if the graph treats each row alone and all rows alike. So
+first we follow the graph, to see that no row depends on another. Then we look, under the first
+draw, for any other array in it that differs between the fitted rows.
 """
 
 from collections.abc import Sequence
@@ -25,9 +26,11 @@ from mixmodels.errors import DataError
 from mixmodels.inference.prediction import following_latents
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.models.completed import completed_values, table_names
+from mixmodels.models.copies import matching_points
 from mixmodels.models.dependence import Dependence, UntraceableError
 from mixmodels.models.draw_functions import as_draws, each_draw
 from mixmodels.models.link import Link
+from mixmodels.models.points import point_function
 from mixmodels.models.row_terms import without_checks
 from mixmodels.results.fitted import Fitted
 from mixmodels.tables.labels import row_labels
@@ -61,11 +64,33 @@ def _chosen(link: Link, names: Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _row_variables(link: Link) -> list[Any]:
+    """The labels and the completed table, less any part to which `pm.do` has given other values."""
+    model = link.model
+    origin = link.origin
+    for name in link.fixed.intersection(link.latent_names):
+        if model[name] not in model.observed_RVs:
+            raise ValueError(
+                f"pm.do has fixed {name!r} for the fitted rows, which says nothing of new ones. "
+                "Predict from the model without that intervention."
+            )
+    names = table_names(link.mixture.layout)
+    if link is not origin:
+        point, origin_point = matching_points(link)
+        ours = point_function(model, model.replace_rvs_by_values([model[name] for name in names]))
+        originals = origin.model.replace_rvs_by_values([origin.model[name] for name in names])
+        pairs = zip(
+            names, ours(point), point_function(origin.model, originals)(origin_point), strict=True
+        )
+        names = [name for name, value, original in pairs if np.allclose(value, original)]
+    return [model[name] for name in (LABELS, *names)]
+
+
 def _cut_graph(link: Link, names: Sequence[str], columns: pd.Index) -> _Graph:
     """Cut the variables off from the fitted rows, and from the parameters' priors."""
     model = link.model
     n_rows = len(link.gaps.missing)
-    of_rows = [model[name] for name in (LABELS, *table_names(link.mixture.layout))]
+    of_rows = _row_variables(link)
     for data in model.data_vars:
         if data.name in columns and np.shape(data.eval()) == (n_rows,):
             of_rows.append(data)
@@ -87,7 +112,8 @@ def _cut_graph(link: Link, names: Sequence[str], columns: pd.Index) -> _Graph:
                 f"{names} depend on {rv.name!r}, which exists only for the fitted rows. For new "
                 "rows, write your terms with z, y_completed and completed_<column>."
             )
-    of_rows = [variable for variable in of_rows if variable in needed]
+    # The labels are always an input, so that there is one to give the number of rows.
+    of_rows = [variable for variable in of_rows if variable in needed or variable.name == LABELS]
     parameters = [rv for rv in kept if rv in needed]
     redrawn = [rv for rv in redrawn if rv in needed]
     inputs = {variable: variable.type(variable.name) for variable in (*of_rows, *parameters)}
@@ -111,6 +137,8 @@ def _without_chance(graph: _Graph) -> list[Any]:
     for rv in graph.redrawn:
         value = support_point(rv).astype(rv.dtype)
         logp = pm.logp(rv, value, warn_rvs=False)
+        if rv.ndim and not logp.ndim:
+            raise UntraceableError("a random variable has one density for all the rows")
         value, logp = clone_replace([value, logp], typical)
         typical[rv] = value
         logps.append(logp)
@@ -118,21 +146,10 @@ def _without_chance(graph: _Graph) -> list[Any]:
     return without_checks([*outputs, *logps])[0]
 
 
-def _differs_between_rows(values: Array, rows: Array) -> bool:
-    """Whether the entries that belong to one row are not those of every other."""
-    if not values.ndim or not len(values) or rows.max() < 0:
-        return False
-    if rows.ndim == 1:  # a row may have several entries, as when its visits are in long form
-        by_row = pd.Series(values[rows >= 0], dtype=float).groupby(rows[rows >= 0])
-        return not np.allclose(by_row.sum(), by_row.sum().iloc[0], equal_nan=True)
-    return not np.allclose(values, values[:1], equal_nan=True)
-
-
-def _places(graph: _Graph, names: Sequence[str], point: dict[Any, Array]) -> list[Array]:
-    """For each output, the row that stands at each place of its first axis.
-
-    In `point` all the rows are the same, so the outputs must be too.
-    """
+def _traced(
+    graph: _Graph, names: Sequence[str], point: dict[Any, Array]
+) -> tuple[Dependence, list[Array]]:
+    """The graph at a point, and the row on which each entry of each output depends."""
     n_rows = len(point[graph.of_rows[0]])
     input_rows = {
         variable: np.arange(n_rows).reshape(-1, *[1] * (variable.ndim - 1))
@@ -141,31 +158,54 @@ def _places(graph: _Graph, names: Sequence[str], point: dict[Any, Array]) -> lis
     try:
         dependence = Dependence(_without_chance(graph), point)
         rows = dependence.rows(input_rows)
-    except (UntraceableError, NotImplementedError):
-        rows = None
+    except (UntraceableError, NotImplementedError) as error:
+        raise ValueError(
+            f"{names} cannot be predicted for new rows, since we cannot show that each row's value "
+            f"is its own: {error}. Predict y_completed and z, and compute the rest from those."
+        ) from None
     if rows is None:
         raise ValueError(
             f"{names} cannot be predicted for new rows, since one row's value may depend on other "
             "rows. If you centre or scale a column in the model, use fixed numbers for that."
         )
-    examples = [np.asarray(output.example) for output in dependence.outputs]
-    if any(map(_differs_between_rows, examples, rows)):
+    return dependence, rows[: len(names)]
+
+
+def _rows_along_first_axis(name: str, rows: Array, n_fitted: int) -> Array:
+    """The fitted row at each place of an output's first axis, from the `rows` of its entries."""
+    if rows.ndim and len(rows):
+        by_place = rows.reshape(len(rows), -1)
+        places = by_place.max(1)
+        if len(places) == n_fitted and places.max() < 0:  # its typical value is that of any row
+            return np.arange(n_fitted)
+        is_one_row = ((by_place == places[:, None]) | (by_place < 0)).all()
+        if is_one_row and places.min() >= 0 and len(np.unique(places)) == len(places):
+            return places
+    raise ValueError(f"{name!r} must have one entry for each row, along its first axis.")
+
+
+def _varies_along(array: Array, lengths: set[int]) -> bool:
+    """Whether it has an axis of one of these `lengths`, along which its values differ."""
+    axes = [axis for axis, length in enumerate(array.shape) if length in lengths]
+    return any(not np.allclose(array, array.take([0], axis), equal_nan=True) for axis in axes)
+
+
+def _places(graph: _Graph, names: Sequence[str], point: dict[Any, Array]) -> list[Array]:
+    """For each output, the fitted row that stands at each place of its first axis."""
+    n_fitted = len(point[graph.of_rows[0]])
+    dependence, rows = _traced(graph, names, point)
+    places = [
+        _rows_along_first_axis(name, output_rows, n_fitted)
+        for name, output_rows in zip(names, rows, strict=True)
+    ]
+    row_lengths = {n_fitted, *map(len, places)}
+    if any(_varies_along(array, row_lengths) for array in dependence.apart_from(graph.of_rows)):
         raise ValueError(
             f"{names} depend on something that differs between the fitted rows, and that the new "
-            "rows do not give. Put each such covariate in a pm.Data that has the name of a column "
-            "of the new table. Give a random effect of each row dims='row'."
+            "rows do not give. Put each such covariate in a one-dimensional pm.Data of its own, "
+            "with the name of a column of the new table. Give a random effect of each row "
+            "dims='row', and the same prior in all rows."
         )
-    places = []
-    for name, output_rows, example in zip(names, rows, examples, strict=False):
-        by_place = output_rows.reshape(len(example), -1) if example.ndim else np.zeros((0, 1), int)
-        place_rows = by_place.max(1)
-        if len(by_place) == n_rows and place_rows.max() < 0:  # only its spread depends on the row
-            place_rows = np.arange(n_rows)
-        is_one_row = ((by_place == place_rows[:, None]) | (by_place < 0)).all()
-        are_distinct = len(np.unique(place_rows[place_rows >= 0])) == len(place_rows) > 0
-        if not (is_one_row and are_distinct):
-            raise ValueError(f"{name!r} must have one entry for each row, along its first axis.")
-        places.append(place_rows)
     return places
 
 
@@ -181,6 +221,15 @@ def _data_columns(graph: _Graph, link: Link, frame: pd.DataFrame) -> dict[str, A
                 raise DataError(
                     f"Column {variable.name!r} stands for a pm.Data, so it needs a number in every "
                     "new row. To allow gaps in it, model it in the mixture."
+                )
+            if (
+                variable.dtype.startswith(("int", "uint", "bool"))
+                and (values.astype(variable.dtype) != values).any()
+            ):
+                raise DataError(
+                    f"Column {variable.name!r} has values that its pm.Data of type "
+                    f"{variable.dtype} "
+                    "cannot hold. Build the model with that data as floats."
                 )
             columns[variable.name] = values
     return columns
@@ -228,8 +277,6 @@ def sample_predictive(
     layout = link.mixture.layout
     names = _chosen(link, names)
     graph = _cut_graph(link, names, table.frame.columns)
-    if not graph.of_rows:
-        raise ValueError(f"{names} do not depend on the rows. Use pm.sample_posterior_predictive.")
     data = _data_columns(graph, link, table.frame)
     cells = layout.encode(table.frame, layout.locate(table))
     n_fitted = len(link.gaps.missing)

@@ -1,17 +1,18 @@
 """Whether a user's terms are the same under any order of the components."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import compile as compile_graph
 
 from mixmodels.arrays import Array
 from mixmodels.mixtures.declarations import permute
 from mixmodels.mixtures.mixture import LABELS
 from mixmodels.mixtures.weights import reordered
-from mixmodels.models.points import point_function
 
 # The draws that are tested. More of them cost time, and catch terms that rarely depend on order.
 _TESTED_DRAWS = 20
@@ -24,6 +25,34 @@ def _orders_components(model: pm.Model) -> bool:
         if "component" in dims and "ordered" in getattr(transform, "name", ""):
             return True
     return False
+
+
+def _untransformed_logp(
+    model: pm.Model, terms: Sequence[Any]
+) -> Callable[[Mapping[str, Array]], float]:
+    """The terms' log density, as a function of the free variables as the draws hold them."""
+    inputs = {rv: rv.type(rv.name) for rv in model.free_RVs}
+    values = model.rvs_to_values | inputs
+    rvs = [term for term in terms if term in model.basic_RVs]
+    potentials = [term for term in terms if term not in rvs]
+    logps = replace_rvs_by_values(potentials, rvs_to_values=values) if potentials else []
+    if rvs:
+        no_transforms: Any = dict.fromkeys(values)
+        logps = [
+            *logps,
+            *transformed_conditional_logp(
+                rvs, rvs_to_values=values, rvs_to_transforms=no_transforms
+            ),
+        ]
+    function = compile_graph(
+        list(inputs.values()), logps, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+    def logp(point: Mapping[str, Array]) -> float:
+        arguments = (np.asarray(point[rv.name], rv.dtype) for rv in inputs)
+        return sum(piece.sum() for piece in function(*arguments))
+
+    return logp
 
 
 def pins_labels(model: pm.Model, terms: Sequence[Any], draws: Mapping[str, Array]) -> bool:
@@ -39,8 +68,7 @@ def pins_labels(model: pm.Model, terms: Sequence[Any], draws: Mapping[str, Array
     free = [rv.name for rv in model.free_RVs]
     if _orders_components(model) or not draws.keys() >= set(free):
         return True
-    plain = remove_value_transforms(model)
-    logp = point_function(plain, plain.logp([plain[term.name] for term in terms]))
+    logp = _untransformed_logp(model, terms)
     rng = np.random.default_rng(0)
     for number in range(_TESTED_DRAWS):
         place = tuple(rng.integers(draws[LABELS].shape[:2]))

@@ -80,6 +80,19 @@ def _with_observed_places(group: "xr.Dataset", fitted: Fitted) -> "xr.Dataset":
     return group.assign_coords({name: ("observed_cell", places[name]) for name in sorted(free)})
 
 
+def _check_same_table(gaps: Gaps, observed: Any) -> None:
+    """Refuse draws whose `observed` data, if they have any, are not the model's."""
+    for name, (_, ours) in gaps.constant_groups()["observed_data"].items():
+        if name not in observed:
+            continue
+        theirs = observed[name].to_numpy()
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-6, atol=0):
+            raise DataError(
+                f"These draws are not from this model: their {name!r} differs from its table's. "
+                "Build the model on the fitted table, with its rows and columns in the same order."
+            )
+
+
 def new_posterior(fitted: Fitted) -> "Posterior":
     """Wrap draws that were just made, and warn of anything doubtful in them."""
     posterior = Posterior(fitted)
@@ -132,7 +145,9 @@ class Posterior(Fit):
         drawn, is_pinned = specification.settle(groups["posterior"].transpose("chain", "draw", ...))
         groups["posterior"] = drawn
         arrays = {str(name): values.to_numpy() for name, values in drawn.data_vars.items()}
-        draws = Gaps(specification.mixture, specification.dataset.table.frame).read_draws(arrays)
+        gaps = Gaps(specification.mixture, specification.dataset.table.frame)
+        draws = gaps.read_draws(arrays)
+        _check_same_table(gaps, groups.get("observed_data", {}))
         return new_posterior(Fitted.of(specification, draws, groups=groups, is_pinned=is_pinned))
 
     @property

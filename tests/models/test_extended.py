@@ -205,7 +205,7 @@ def regression(add):
 
 
 NEW = pd.DataFrame({"b": [1.0, np.nan, 2.0, np.nan] * 3, "a": [np.nan, -1.0, 3.0, np.nan] * 3})
-NEW = NEW.set_axis(list("abcdefghijkl")).assign(dose=np.arange(12.0))
+NEW = NEW.set_axis(list("abcdefghijkl")).assign(dose=np.arange(12) / 2)
 MEANS = np.tile([0.6, -1.2, 4.0, 0.0], 3)
 VARIANCES = np.tile([4 * 0.36, 0.36, 0.0, 1.8], 3)
 
@@ -239,6 +239,48 @@ def test_predictions_for_new_rows_use_their_observed_cells(add, shift, extra_var
     assert min(stats.kstest(column, "norm").pvalue for column in scores.T) > 0.001 / 60
 
 
+def test_a_censored_outcome_is_predicted():
+    def censored(mean):
+        pm.Censored("outcome", pm.Normal.dist(mean, 0.5), None, 4.0, observed=np.zeros(7))
+
+    predicted = regression(censored).sample_predictive(NEW[:3], random_seed=0)["outcome"]
+    shares = (predicted == 4).mean(("chain", "draw"))
+    np.testing.assert_allclose(shares, [0.0045, 0, 0.5], atol=4 * np.sqrt(0.25 / 1000))
+
+
+def test_predictions_follow_an_intervention_on_a_completed_column():
+    table = FAITHFUL.assign(long=IS_LONG)
+    with mm.gaussian_mixture(table, n_components=2, categorical="long") as model:
+        pm.Deterministic("score", 100 * model["completed_long"] + model["y_completed"][:, 0])
+    idata = mm.sample(model, **SHORT).idata
+    new = pd.DataFrame({"eruptions": [2.0, 4.0], "waiting": 70.0, "long": [False, True]})
+    treated = pm.do(model, {"completed_long": np.ones(60, int)})
+    for chosen, expected in ((model, [2, 104]), (model.copy(), [2, 104]), (treated, [102, 104])):
+        predicted = mm.Posterior.from_idata(chosen, idata).sample_predictive(new, var_names="score")
+        np.testing.assert_allclose(predicted["score"][0, 0], expected)
+    reordered = mm.gaussian_mixture(table[::-1], n_components=2, categorical="long")
+    with pytest.raises(mm.DataError, match="not from this model"):
+        mm.Posterior.from_idata(reordered, idata)
+
+
+def test_a_regression_is_added_to_t_components():
+    with mm.student_t_mixture(FAITHFUL, n_components=2) as model:
+        noise = pm.HalfNormal("noise", default_transform=pm.distributions.transforms.log_exp_m1)
+        outcome = mm.datasets.load("faithful")["eruptions"][:60]
+        pm.Normal("outcome", model["y_completed"][:, 0], 0.02 + 0 * noise, observed=outcome)
+    filled = mm.sample(model, **SHORT).impute()
+    np.testing.assert_allclose(filled["eruptions"], outcome, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:RandomVariables")
+def test_a_term_on_a_clone_of_the_mixture_is_refused():
+    with mm.gaussian_mixture(FAITHFUL, n_components=2) as model:
+        walk = pm.GaussianRandomWalk.dist(init_dist=pm.Normal.dist(), steps=59)
+        pm.Potential("smooth", pm.logp(walk, model["y_completed"][:, 0]))
+        with pytest.raises(ValueError, match="'smooth' depends on a copy"):
+            mm.gibbs_steps()
+
+
 def test_a_seed_repeats_predictions():
     posterior = regression(outcome)
     names = ["outcome", "y_completed"]
@@ -254,6 +296,18 @@ def test_a_seed_repeats_predictions():
     [
         (lambda mean: outcome(mean - mean.mean()), "may depend on other rows"),
         (lambda mean: outcome(mean + np.arange(7)), "differs between the fitted rows"),
+        (lambda mean: outcome(np.arange(7) * (mean > 50)), "differs between"),
+        (lambda mean: outcome(mean + pm.math.constant([0.0, 1.0])[np.arange(7) % 2]), "differs"),
+        (
+            lambda mean: outcome(mean + pm.Normal("effect", 0, 1 + np.arange(7), dims="row")),
+            "differs",
+        ),
+        (
+            lambda mean: outcome(mean + pm.MvNormal("effect", 0, np.eye(7) + 1, dims="row")),
+            "cannot show",
+        ),
+        (lambda mean: outcome(mean + pm.Data("b", np.ones(7, bool))), "needs a number"),
+        (lambda mean: outcome(mean + pm.Data("dose", np.ones(7, int))), "cannot hold"),
         (lambda mean: outcome(mean + pm.Data("age", np.arange(7.0))), "differs between"),
         (
             lambda mean: pm.Normal("outcome", mean, 1 + np.arange(7), observed=np.zeros(7)),

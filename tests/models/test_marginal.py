@@ -65,7 +65,7 @@ def test_every_form_of_the_matrices_and_of_the_value():
     table, w, mu, chol = example()
     cov = chol @ chol.swapaxes(1, 2)
     expected = reference(table, w, mu, chol)
-    forms = {"cov": list(cov)}, {"tau": np.linalg.inv(cov)}
+    forms = {"cov": list(cov)}, {"cov": np.tril(cov)}, {"tau": np.linalg.inv(cov)}
     for form in (*forms, {"chol": chol.swapaxes(1, 2), "lower": False}):
         np.testing.assert_allclose(logp(table, w=w, mu=mu, **form), expected, atol=1e-9)
     shared = reference(table, w, mu, chol[[0, 0, 0]])
@@ -200,6 +200,16 @@ def test_bad_tables_and_shapes_are_named():
         mm.MvNormalMixture("y", **good | {"mu": pm.Data("mu", mu[:, :3])})
     with pytest.raises(ValueError, match="must have the shape"):
         model.compile_logp()({})
+
+
+def test_latents_are_not_recovered_for_a_random_batch():
+    table, w, mu, chol = example()
+    draws = xr.Dataset({"shift": (("chain", "draw"), np.ones((1, 2)))})
+    with pm.Model():
+        batch = pm.Minibatch(pt.as_tensor(table), batch_size=5)
+        mm.MvNormalMixture("y", w, mu + pm.Normal("shift"), chol=chol, observed=batch)
+        with pytest.raises(ValueError, match="random batch"):
+            mm.recover_latents(draws, "y")
 
 
 def small_model(table):
