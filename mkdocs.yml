@@ -43,6 +43,7 @@ nav:
   - Tutorial:
       - notebooks/1-quick-start.md
       - notebooks/8-a-survey.md
+      - notebooks/10-latent-classes.md
       - coming-from.md
   - How to:
       - Fill a spreadsheet: command.md
@@ -50,6 +51,7 @@ nav:
       - Pool, test and check: analysis.md
       - Use a table's structure: structure.md
       - Choose the number of clusters: choosing.md
+      - Find latent classes and profiles: latent-classes.md
       - Check convergence: diagnostics.md
       - Extend a model in PyMC: pymc.md
       - Model ratings and censored values: intervals.md

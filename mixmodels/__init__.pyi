@@ -24,6 +24,7 @@ from .models.factories import class_conditional as class_conditional
 from .models.factories import cluster_weighted as cluster_weighted
 from .models.factories import factor_mixture as factor_mixture
 from .models.factories import gaussian_mixture as gaussian_mixture
+from .models.factories import latent_class as latent_class
 from .models.factories import skew_normal_mixture as skew_normal_mixture
 from .models.factories import student_t_mixture as student_t_mixture
 from .models.marginal import MvNormalMixture as MvNormalMixture

@@ -103,7 +103,7 @@ def _given_start(specification: Specification, init: Any) -> Parameters:
             f"init= has {len(names)} distinct labels and {(labels < 0).sum()} missing ones. "
             f"It needs {mixture.n_components}, one for each component, and none missing."
         )
-    return Starts(mixture, dataset.layout.encode(dataset.table.frame)).from_labels(labels)
+    return Starts(mixture, dataset.cells).from_labels(labels)
 
 
 def _needs_sampling(mixture: Mixture, rows: Rows) -> bool:
@@ -144,7 +144,13 @@ def objective_for(specification: Specification, method: str, covariance: str | N
             f"{mixture.max_exact_columns} numeric columns; there are {p}. "
             "Use mm.sample, which needs none."
         )
-    code = canonical_code(covariance, p)
+    own = mixture.settings.get("covariance")
+    code = canonical_code(covariance or own, p)
+    if own not in (None, code):
+        raise ValueError(
+            f"The model was built with covariance={own!r}, so it cannot be fitted with "
+            f"{covariance!r}. Leave one of them out."
+        )
     if code != Objective().covariance and not isinstance(mixture.family, ConstrainedCovariances):
         raise ValueError(
             f"{mixture.name} takes no covariance={covariance!r}: only Gaussian EM does."
@@ -161,6 +167,7 @@ def fit_em(
     init: Any = None,
     max_iter: int = 2000,
     tol: float | None = None,
+    sample_weight: Any = None,
     random_seed: Seed = None,
 ) -> Estimate:
     """Fit a model by EM.
@@ -172,7 +179,7 @@ def fit_em(
     method : {"ml", "map"}
         Maximum likelihood, or the mode under the model's prior.
     covariance : str, optional
-        A constraint, as one of mclust's codes or scikit-learn's names.
+        A constraint, as one of mclust's codes or scikit-learn's names. Default: the model's own.
     n_init : int
         How many starts to screen. The best sound optimum wins.
     init : array or Estimate, optional
@@ -182,6 +189,10 @@ def fit_em(
     tol : float, optional
         The relative change of the objective at which to stop; 0 runs all `max_iter` passes.
         Default: 1e-10, or 1e-8 for factors and 1e-7 for the skew normal.
+    sample_weight : array or Series, optional
+        How much each row counts in the likelihood. A weight of 2 is the same as two copies of the
+        row. Scale survey weights to a mean of 1, since BIC and standard errors take their sum as
+        the sample size.
     random_seed : int or Generator, optional
 
     Returns
@@ -197,6 +208,7 @@ def fit_em(
     specification = specification_of(model)
     if specification.is_extended:
         raise ValueError("EM cannot fit an extended model. Use mm.sample or pm.sample.")
+    specification = specification.weighted(sample_weight)
     mixture = specification.mixture
     objective = objective_for(specification, method, covariance)
     n_init = check_count("n_init", n_init)
@@ -214,9 +226,10 @@ def fit_em(
             start = _given_start(specification, init)
             climb = Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
     optimum = climb.optimum(dataset.log_jacobian)
-    caveat = mixture.family.caveat(optimum.params)
-    if caveat:
-        warn(caveat, FitWarning)
+    separation = mixture.law.separation([optimum.params], objective.use_prior)
+    for caveat in (mixture.family.caveat(optimum.params), separation):
+        if caveat:
+            warn(caveat, FitWarning)
     if optimum.degenerate:
         warn(_DEGENERATE, FitWarning)
     if tol > 0 and not optimum.converged:
@@ -347,6 +360,10 @@ def sample(
     """
     specification = specification_of(model)
     dataset = specification.dataset
+    if specification.mixture.law.varies_by_row and not dataset.is_in_memory:
+        raise DataError(
+            "The sampler needs a table in memory if there are covariates=. On Dask, use mm.fit_em."
+        )
     draws = check_count("draws", draws)
     chains = check_count("chains", chains)
     tune = check_count("tune", tune, 0)

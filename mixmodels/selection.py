@@ -21,16 +21,18 @@ from mixmodels.inference.search import DEFAULT_STARTS, search
 from mixmodels.inference.specification import Specification, specification_of
 from mixmodels.inference.threads import available_cores, single_threaded_blas
 from mixmodels.mixtures.capabilities import ConstrainedCovariances
-from mixmodels.mixtures.covariance_families import CODES, canonical_code
+from mixmodels.mixtures.covariance_families import CODES, canonical_code, short_code
 from mixmodels.mixtures.parts import Objective
+from mixmodels.results.doubts import doubts_of_winner, piled_up_caveat
 from mixmodels.results.estimate import Estimate
+from mixmodels.results.fit import fitted_of
 from mixmodels.results.fitted import Fitted
 from mixmodels.tables.detection import decoded
 from mixmodels.tables.kinds import Cells
-from mixmodels.tables.options import Columns, as_labels
+from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
 from mixmodels.tables.table import Table
 
-_CRITERIA = ("bic", "aic", "icl")
+_CRITERIA = ("bic", "aic", "icl", "sabic")
 # When each fit stops: its most passes, and its smallest relative tolerance. They are looser than
 # those of `fit_em`, which saves time over many fits at a small cost in the log likelihood.
 _MAX_ITER = 1000
@@ -60,10 +62,12 @@ class Selection:
         row = self.table.iloc[0]
         rank = row.get("n_factors", np.nan)
         shape = f"covariance {row['covariance']}" if np.isnan(rank) else f"{rank:.0f} factors"
-        return (
-            f"Best of {len(self.table)} by {self.criterion.upper()}: {row['model']}, "
-            f"{shape}, {row['n_components']} components"
-        )
+        facts = [
+            row["model"],
+            *[shape] * bool(row["covariance"]),
+            f"{row['n_components']} components",
+        ]
+        return f"Best of {len(self.table)} by {self.criterion.upper()}: {', '.join(facts)}"
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.table.head(_FITS_SHOWN).round(2).to_string()}"
@@ -202,17 +206,48 @@ def _row(choice: _ModelChoice, fit: Estimate | None, dataset: Dataset) -> dict[s
     """One candidate's row of the selection's table."""
     row: dict[str, Any] = {
         "model": choice.model,
-        # mclust's codes have a single letter if there is a single column.
-        "covariance": choice.covariance if dataset.layout.size > 1 else choice.covariance[0],
+        "covariance": short_code(choice.covariance, dataset.layout.size),
         "n_components": choice.n_components,
         "status": _status(choice, fit, dataset.n_rows),
     }
-    for measure in ("loglik", "n_parameters", *_CRITERIA):
+    for measure in ("loglik", "n_parameters", *_CRITERIA, "entropy"):
         row[measure] = getattr(fit, measure, np.nan)
+    row["smallest_share"] = np.nan
+    if fit:
+        fitted = fitted_of(fit)
+        row["smallest_share"] = fitted.mixture.weights(fitted.draws.params).min()
     row["degenerate"] = fit is None or fit.degenerate
     if choice.n_factors:
         row["n_factors"] = choice.n_factors
     return row
+
+
+def _are_of_items(names: list[str]) -> bool:
+    """Whether the models take every column as categorical."""
+    answers = {recipe_of(name).all_categorical for name in names}
+    if len(answers) > 1:
+        raise ValueError(
+            "latent_class gives probabilities of levels, and the other models give densities of "
+            "numbers, so their likelihoods cannot be compared. Select among them separately."
+        )
+    return True in answers
+
+
+def _with_levels(
+    categorical: Columns, ordinal: Orders, nominal: Columns, all_categorical: bool
+) -> Columns:
+    """All columns of levels, since EM can fit them only as categorical."""
+    others = [*as_labels(ordinal), *as_labels(nominal)]
+    if not others:
+        return categorical
+    if not all_categorical:
+        warn(
+            f"EM has no exact step for ordinal= or nominal= columns, so select takes {others} as "
+            "categorical: independent of the other columns within a component. That may need more "
+            "components than the model with those options does, which mm.sample can fit.",
+            FitWarning,
+        )
+    return [*as_labels(categorical), *others]
 
 
 def select(
@@ -225,7 +260,12 @@ def select(
     criterion: str = "bic",
     columns: Columns = None,
     categorical: Columns = None,
+    ordinal: Orders = None,
+    nominal: Columns = None,
+    censored: Censoring = None,
+    covariates: Columns = None,
     target: Hashable | None = None,
+    sample_weight: Any = None,
     n_init: int = DEFAULT_STARTS,
     cores: int | None = None,
     progressbar: bool = True,
@@ -243,13 +283,18 @@ def select(
         Names of factories.
     n_factors : int or iterable, optional
         The ranks to try for `factor_mixture`. Default: from 1 to half the columns, up to 8.
-    criterion : {"bic", "aic", "icl"}
+    criterion : {"bic", "aic", "icl", "sabic"}
         Smaller is better.
-    columns, categorical : optional
+    columns, categorical, censored, covariates : optional
         As in the factories.
+    ordinal, nominal : optional
+        As in the factories. EM has no exact step for such columns, so `select` takes their levels
+        as it takes those of `categorical=`, and warns that it does.
     target : label, optional
         `class_conditional` needs it. The other models then take it as a categorical column, so
         that all likelihoods are of the same cells.
+    sample_weight : array or Series, optional
+        As in `fit_em`.
     n_init : int
         How many starts each fit screens.
     cores : int, optional
@@ -259,7 +304,8 @@ def select(
     Returns
     -------
     Selection
-        With the `table` of all fits, the `fits` and the `best`. Degenerate ones come last.
+        With the `table` of all fits, the `fits` and the `best`. Degenerate ones come last. The
+        table has each criterion, the relative `entropy`, and the `smallest_share` of any component.
 
     Examples
     --------
@@ -270,10 +316,24 @@ def select(
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
     counts = [check_count("n_components", count) for count in as_labels(n_components)]
-    dataset = Dataset.of(data, columns=columns, categorical=categorical, target=target)
+    names = list(map(str, as_labels(models)))
+    all_categorical = _are_of_items(names)
+    if all_categorical and covariance is not None:
+        raise ValueError("A latent class model has no numeric columns. Leave out covariance=.")
+    dataset = Dataset.of(
+        data,
+        columns=columns,
+        categorical=_with_levels(categorical, ordinal, nominal, all_categorical),
+        censored=censored,
+        covariates=covariates,
+        target=target,
+        all_categorical=all_categorical,
+    )
+    if sample_weight is not None:
+        dataset = dataset.weighted(sample_weight)
     ranks = _ranks_to_try(n_factors, dataset.layout.size)
     candidates: _Candidates = {}
-    for name in map(str, as_labels(models)):
+    for name in names:
         if recipe_of(name).takes == "target" and target is None:
             raise ValueError(f"{name} needs a target=.")
         candidates |= _candidates_of(name, dataset, counts, ranks, covariance)
@@ -289,7 +349,12 @@ def select(
             "families, or drop columns that duplicate others."
         )
     table = pd.DataFrame(rows).sort_values(["degenerate", criterion], kind="stable")
-    return Selection(table.reset_index(drop=True), tuple(fits[i] for i in table.index), criterion)
+    ranked = tuple(fits[place] for place in table.index)
+    selection = Selection(table.reset_index(drop=True), ranked, criterion)
+    for doubt in (piled_up_caveat(dataset), *doubts_of_winner(fitted_of(selection.best))):
+        if doubt:
+            warn(doubt, FitWarning)
+    return selection
 
 
 def _likelihood_ratio(
@@ -309,7 +374,7 @@ def _null_statistic(
     """The statistic on a table simulated from `null`, with the real table's gaps."""
     layout = model.dataset.layout
     frame = model.dataset.table.frame.reset_index(drop=True)
-    rows = model.mixture.simulate(null.params, len(frame), rng)
+    rows = model.mixture.simulate(null.params, len(frame), rng, model.dataset.cells.covariates)
     for column in layout.modelled:
         drawn = pd.Series(column.decode(Cells.plain(rows.completed, rows.codes)))
         is_missing = decoded(frame.iloc[:, column.position]).isna()

@@ -38,6 +38,7 @@ from mixmodels.tables.detection import CATEGORICAL, DATES, NUMERIC, detect_kind,
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Bounds
 from mixmodels.tables.options import Columns, Orders, as_labels
+from mixmodels.tables.row_values import sample_weights
 from mixmodels.tables.table import Table
 
 __all__ = ["GaussianMixture", "MixtureClassifier", "MixtureImputer"]
@@ -53,6 +54,7 @@ _GIBBS_TUNE = 500
 _CLASSIFIER_DRAWS = 200
 # The classifier's default. More components follow a class's shape better, but need more rows.
 _COMPONENTS_PER_CLASS = 2
+_MOST_REPEATED_CELLS = 1_000_000  # past this, repeating rows would be slow, and changes little
 
 
 class _Estimator(BaseEstimator):
@@ -86,6 +88,20 @@ def _varying_columns(X: Array) -> list[int]:
     if not len(varying):
         raise DataError("Every column of X is constant or empty, so there is nothing to model.")
     return varying.tolist()
+
+
+def _weighted_rows(sample_weight: Any, X: Array) -> tuple[Array | slice, Array | None]:
+    """The rows to fit, and any weights that they still need.
+
+    The default priors follow the rows. So whole weights become repeated rows while those are few,
+    and rows of no weight are dropped. Weights go by position, as everywhere in scikit-learn.
+    """
+    if sample_weight is None:
+        return slice(None), None
+    weights = sample_weights(np.asarray(sample_weight), pd.DataFrame(X))
+    if (weights % 1 == 0).all() and weights.sum() * X.shape[1] <= _MOST_REPEATED_CELLS:
+        return np.arange(len(X)).repeat(weights.astype(int)), None
+    return np.flatnonzero(weights), weights[weights > 0]
 
 
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
@@ -233,11 +249,17 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
         self.n_init = n_init
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`sample_weight` is as in `mm.fit_em`, and needs a `method` of EM."""
+        if sample_weight is not None and self.method == "gibbs":
+            raise ValueError("sample_weight needs method='map' or 'ml': the sampler takes none.")
         if self.method not in ("map", "ml", "gibbs"):
             raise ValueError(f"method must be 'map', 'ml' or 'gibbs', not {self.method!r}.")
         X, y = validate_data(self, X, y, ensure_min_samples=2, **_NUMBERS)
         check_classification_targets(y)
+        rows, weights = _weighted_rows(sample_weight, X)
+        X = X[rows]
+        y = y[rows]
         self.classes_, codes = np.unique(y, return_inverse=True)
         default = min(_COMPONENTS_PER_CLASS * len(self.classes_), len(X))
         model = specify(
@@ -257,7 +279,13 @@ class MixtureClassifier(ClassifierMixin, _Estimator):
                 random_seed=self._rng(),
             )
         else:
-            fit = fit_em(model, method=self.method, n_init=self.n_init, random_seed=self._rng())
+            fit = fit_em(
+                model,
+                method=self.method,
+                n_init=self.n_init,
+                sample_weight=weights,
+                random_seed=self._rng(),
+            )
         # A fit's own methods use fewer draws for more rows. The draws are fixed here, so that a
         # row's answer does not depend on how many rows come with it.
         draws = fitted_of(fit).some_draws(_CLASSIFIER_DRAWS)
@@ -340,8 +368,11 @@ class GaussianMixture(DensityMixin, _Estimator):
         self.n_factors = n_factors
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """`sample_weight` is as in `mm.fit_em`."""
         X = validate_data(self, X, ensure_min_samples=2, **_NUMBERS)
+        rows, weights = _weighted_rows(sample_weight, X)
+        X = X[rows]
         varying = _varying_columns(X)
         model = specify(
             X,
@@ -358,6 +389,7 @@ class GaussianMixture(DensityMixin, _Estimator):
             n_init=self.n_init,
             max_iter=self.max_iter,
             tol=self.tol,
+            sample_weight=weights,
             random_seed=self._rng(),
         )
         params = estimate.params
@@ -380,8 +412,8 @@ class GaussianMixture(DensityMixin, _Estimator):
         covariances[np.ix_(range(n_components), self._varying, self._varying)] = self._cov
         return _compact(covariances, self.covariance_type)
 
-    def fit_predict(self, X: Any, y: Any = None) -> Array:
-        return self.fit(X).predict(X)
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
+        return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict_proba(self, X: Any) -> Array:
         """Each component's probability, (n_samples, n_components)."""

@@ -17,6 +17,7 @@ ROWS_AND_GAPS = {
     "pima_test": (332, 0),
     "pima_train": (300, 114),
     "salmon": (100, 0),
+    "spending": (2348, 938),
     "students": (237, 107),
 }
 

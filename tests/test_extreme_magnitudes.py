@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mixmodels as mm
-from mixmodels.families.catalogue import MODELS
+from mixmodels.families.catalogue import MODELS, NUMERIC_MODELS
 from mixmodels.inference.starts import Starts
 from mixmodels.mixtures.capabilities import ExactCensoring
 from mixmodels.mixtures.mixture import Mixture
@@ -179,7 +179,7 @@ def interval_kinds(model, method):
 
 @pytest.mark.once
 @pytest.mark.parametrize("method", ["ml", "map", "gibbs"])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", NUMERIC_MODELS)
 @seeded
 @given(data=st.data())
 def test_a_model_answers_or_refuses(model, method, data):
@@ -195,7 +195,7 @@ def test_a_model_answers_or_refuses(model, method, data):
         assert_answers(fit, case, case.new_rows)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", NUMERIC_MODELS)
 @pytest.mark.parametrize(("offset", "unit"), [(1e15, 1.0), (0.0, 1e90), (0.0, 1e-90)])
 def test_offsets_and_units_are_not_refused(model, offset, unit):
     """A refusal satisfies the property above, but these tables deserve the plain table's answer."""

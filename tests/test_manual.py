@@ -33,6 +33,7 @@ BENCHMARKS = [
     "extended",
     "field",
     "interval_density",
+    "latent_class",
     "million",
     "papers",
     "real_gaps",

@@ -34,7 +34,13 @@ FLOWERS = hide(IRIS.iloc[:, :4])
 
 
 @pytest.mark.filterwarnings("ignore::mixmodels.DataWarning", "ignore::mixmodels.FitWarning")
-@parametrize_with_checks([GaussianMixture(2), MixtureClassifier(n_init=2), MixtureImputer()])
+@parametrize_with_checks(
+    [GaussianMixture(2), MixtureClassifier(n_init=2), MixtureImputer()],
+    expected_failed_checks=lambda estimator: {
+        "check_sample_weight_equivalence_on_dense_data": "it shuffles the rows, which moves the "
+        "starts"
+    },
+)
 @pytest.mark.usefixtures("short_chains")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

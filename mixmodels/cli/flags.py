@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from mixmodels import __version__
-from mixmodels.families.catalogue import MODELS
+from mixmodels.families.catalogue import MODELS, NUMERIC_MODELS
 from mixmodels.files import add_read_flags
 
 
@@ -53,7 +53,7 @@ def _add_impute_flags(command: argparse.ArgumentParser) -> None:
         help="draw M imputations, to OUT_1, OUT_2, ... (OUT itself if M is 1)",
     )
     add("--overwrite", action="store_true", help="allow OUT to be FILE")
-    add("--model", type=_model_name, choices=MODELS, help="in place of the default imputer")
+    add("--model", type=_model_name, choices=NUMERIC_MODELS, help="in place of the default imputer")
     add(
         "--components",
         type=_at_least(1),

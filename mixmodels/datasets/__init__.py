@@ -24,6 +24,7 @@ _CREDITS = {
     "pima_test": _PIMA,
     "pima_train": _PIMA,
     "salmon": "Johnson and Wichern (2002), from R's rrcov",
+    "spending": "General Social Survey 2018, NORC at the University of Chicago, from R's stevedata",
     "students": "A survey at the University of Adelaide, in Venables and Ripley (2002), "
     "from R's MASS",
 }

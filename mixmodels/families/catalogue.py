@@ -11,10 +11,14 @@ from mixmodels.families.adaptive.family import AdaptiveFamily
 from mixmodels.families.factor.adaptive import AdaptiveFactorFamily
 from mixmodels.families.factor.family import FactorFamily
 from mixmodels.families.gaussian.class_prior import within_class_prior
+from mixmodels.families.gaussian.constrained import CONSTRAINED_FAMILIES
 from mixmodels.families.gaussian.family import GaussianFamily
+from mixmodels.families.items.family import ItemsFamily
 from mixmodels.families.skew_normal.family import SkewNormalFamily, SkewNormalPrior
 from mixmodels.families.student_t.family import StudentFamily
 from mixmodels.mixtures.capabilities import LowRank
+from mixmodels.mixtures.covariance_families import canonical_code
+from mixmodels.mixtures.covariate_weights import LogitWeights
 from mixmodels.mixtures.effects import GroupEffects, layout_of_groups
 from mixmodels.mixtures.mixture import Mixture
 from mixmodels.mixtures.parts import Family
@@ -43,6 +47,7 @@ class Recipe(NamedTuple):
     takes: str | None = None  # an option of its own: "target" or "inputs"
     fitted_prior: Callable[[Cells, Layout, int], Prior] | None = None  # a default from the rows
     adaptive_family: type[Family] | None = None  # what an `AdaptivePrior` brings
+    all_categorical: bool = False  # whether it takes every column as categorical
 
 
 MODELS = {
@@ -77,7 +82,11 @@ MODELS = {
         (HierarchicalPrior, StickBreakingPrior, AdaptivePrior),
         adaptive_family=AdaptiveFactorFamily,
     ),
+    "latent_class": Recipe(
+        DirichletWeights, ItemsFamily, (HierarchicalPrior, StickBreakingPrior), all_categorical=True
+    ),
 }
+NUMERIC_MODELS = [name for name, recipe in MODELS.items() if not recipe.all_categorical]
 DEFAULT_MODEL = "gaussian_mixture"
 LOW_RANK_MODEL = "factor_mixture"
 
@@ -91,6 +100,34 @@ def recipe_of(name: str) -> Recipe:
 def model_taking(option: str) -> str:
     """The name of the model that takes this option, which is "target" or "inputs"."""
     return next(name for name, recipe in MODELS.items() if recipe.takes == option)
+
+
+def _constrained_family(code: str, prior: Prior) -> type[Family]:
+    if code not in CONSTRAINED_FAMILIES:
+        raise ValueError(
+            f"covariance={code!r} has no conjugate prior, so only EM can fit it: leave it out "
+            "here, "
+            f"and pass it to mm.fit_em. A model takes {', '.join(CONSTRAINED_FAMILIES)} or VVV."
+        )
+    if not isinstance(prior, HierarchicalPrior):
+        raise ValueError(f"covariance={code!r} needs the default prior, or a HierarchicalPrior.")
+    return CONSTRAINED_FAMILIES[code]
+
+
+def _weights_of(name: str, layout: Layout, prior: Prior) -> type[DirichletWeights]:
+    weights = StickWeights if isinstance(prior, StickBreakingPrior) else recipe_of(name).law
+    if not layout.covariates:
+        return weights
+    if weights is not DirichletWeights:
+        raise ValueError(
+            f"covariates= cannot be used with {name} under a {type(prior).__name__}, whose weights "
+            "have another form. Use a model with a fixed number of components and no target."
+        )
+    if getattr(prior, "weight_count", 1.0) != 1.0:
+        raise ValueError(
+            "With covariates=, the weights have no Dirichlet prior. Omit weight_count=."
+        )
+    return LogitWeights
 
 
 def build_mixture(
@@ -112,17 +149,22 @@ def build_mixture(
         raise TypeError(f"The prior of {name} must be an instance of {allowed}, not {prior!r}.")
     prior = prior.in_column_order(layout)
     settings = {key: value for key, value in settings.items() if value is not None}
-    if unknown := settings.keys() - set(recipe.family.settings):
+    family = recipe.family
+    if recipe.adaptive_family and isinstance(prior, AdaptivePrior):
+        family = recipe.adaptive_family
+    if name == DEFAULT_MODEL and "covariance" in settings:
+        code = canonical_code(settings.pop("covariance"), layout.size)
+        if code != "VVV":
+            family = _constrained_family(code, prior)
+            settings["covariance"] = code
+    if unknown := settings.keys() - {*recipe.family.settings, *family.settings}:
         raise ValueError(f"{name} takes no {min(unknown)}=.")
     if layout.size > MAX_FULL_COLUMNS and not issubclass(recipe.family, LowRank):
         raise DataError(
             f"The table has {layout.size} columns to model, and the limit is {MAX_FULL_COLUMNS} "
             f"for {name}. Choose fewer with columns=, or use factor_mixture."
         )
-    weights = StickWeights if isinstance(prior, StickBreakingPrior) else recipe.law
-    family = recipe.family
-    if recipe.adaptive_family and isinstance(prior, AdaptivePrior):
-        family = recipe.adaptive_family
+    weights = _weights_of(name, layout, prior)
     return Mixture(
         name,
         prior,

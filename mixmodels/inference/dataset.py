@@ -1,6 +1,6 @@
 """A surveyed table, in memory or on Dask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from mixmodels.kernels.records import Rows
 from mixmodels.tables.kinds import Cells
 from mixmodels.tables.layout import Layout
 from mixmodels.tables.patterns import ungroup
+from mixmodels.tables.row_values import sample_weights
 from mixmodels.tables.sampling import sample_of, sampled_rows, witness_rows
 from mixmodels.tables.survey import survey
 from mixmodels.tables.table import Table, is_partitioned
@@ -25,7 +26,8 @@ _PROBE_ROWS = 300
 
 
 def _log_jacobian(layout: Layout, rows: Rows) -> float:
-    return float(layout.log_jacobian(ungroup(rows)).sum())
+    cells = ungroup(rows)
+    return float(layout.log_jacobian(cells) @ cells.row_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Dataset:
     n_rows: int
     sample: pd.DataFrame
     partitioned: Any = None
+    weights: Array | None = None  # (n,) how much each row of a table in memory counts in EM
 
     @classmethod
     def of(cls, data: Any, *, copy: bool = True, **options: Any) -> "Dataset":
@@ -53,6 +56,26 @@ class Dataset:
     @classmethod
     def in_memory(cls, table: Table, layout: Layout) -> "Dataset":
         return cls(table, layout, len(table.frame), sample_of(table.frame))
+
+    def weighted(self, sample_weight: Any) -> "Dataset":
+        if not self.is_in_memory:
+            raise DataError("sample_weight= needs a table in memory. Compute the Dask table first.")
+        return replace(self, weights=sample_weights(sample_weight, self.table.frame))
+
+    @property
+    def total_weight(self) -> float:
+        """How many rows the table counts as."""
+        return self.n_rows if self.weights is None else float(self.weights.sum())
+
+    def _encode(self, rows: slice | Array) -> Cells:
+        """Some rows of `table`, with their weights."""
+        cells = self.layout.encode(self.table.frame.iloc[rows])
+        return cells if self.weights is None else cells._replace(weights=self.weights[rows, None])
+
+    @property
+    def cells(self) -> Cells:
+        """All rows of `table`, in its own order."""
+        return self._encode(slice(None))
 
     @property
     def is_in_memory(self) -> bool:
@@ -80,20 +103,21 @@ class Dataset:
     @cached_property
     def source(self) -> Source:
         if self.is_in_memory:
-            frame = self.table.frame
-            return MemorySource(self.n_rows, lambda span: self.layout.encode(frame.iloc[span]))
+            return MemorySource(self.n_rows, self._encode)
         from mixmodels.inference.partitions import PartitionSource
 
         return PartitionSource.of(self.data, self.layout, self.n_rows)
 
+    @property
+    def _start_places(self) -> Array | slice:
+        """The places in `sample` of all its rows, or of a fixed subsample if they are many."""
+        if len(self.sample) <= 2 * _START_ROWS:
+            return slice(None)
+        return np.random.default_rng(0).choice(len(self.sample), _START_ROWS, replace=False)
+
     @cached_property
     def start_frame(self) -> pd.DataFrame:
-        """All rows, or a fixed subsample of a large table."""
-        sample = self.sample
-        if len(sample) > 2 * _START_ROWS:
-            chosen = np.random.default_rng(0).choice(len(sample), _START_ROWS, replace=False)
-            sample = sample.iloc[chosen]
-        return sample
+        return self.sample.iloc[self._start_places]
 
     @property
     def probe_rows(self) -> Array:
@@ -104,7 +128,9 @@ class Dataset:
 
     @cached_property
     def start_rows(self) -> Cells:
-        return self.layout.encode(self.start_frame)
+        if self.weights is None:
+            return self.layout.encode(self.start_frame)
+        return self._encode(sampled_rows(self.n_rows)[self._start_places])
 
     @cached_property
     def log_jacobian(self) -> float:

@@ -45,6 +45,7 @@ class Optimum(NamedTuple):
     loglik: float
     converged: bool
     degenerate: bool
+    n_reached: int = 0  # how many of a search's finalists ended here, or 0 if none had a rival
 
 
 class Climb:
@@ -65,6 +66,7 @@ class Climb:
         self.history: list[float] = []  # the best objective after each pass
         self.converged = False
         self.stalled = False
+        self.n_reached = 0  # as in `Optimum`
         self._longest_step = 1.0
         self._calm_cycles = 0
         self._last_leap_gained = True
@@ -150,4 +152,5 @@ class Climb:
             loglik=float(self.point.stats.loglik[0]) + log_jacobian,
             converged=bool(self.converged),
             degenerate=bool(self.point.degenerate),
+            n_reached=self.n_reached,
         )

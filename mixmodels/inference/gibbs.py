@@ -132,10 +132,11 @@ class Chain:
 
     def sweep_of(self, params: Parameters, stats: Statistics) -> Sweep:
         """What the blocks work on."""
-        grouped = None
-        if self.mixture.effects and isinstance(self.source, MemorySource):
-            grouped = self.source.grouped
-        return Sweep(params, self.flat, stats, self.rows.latents, self.rng, grouped)
+        sweep = Sweep(params, self.flat, stats, self.rows.latents, self.rng)
+        if not isinstance(self.source, MemorySource):
+            return sweep
+        grouped = self.source.grouped if self.mixture.effects else None
+        return sweep._replace(grouped=grouped, covariates=self.source.covariates)
 
     def advance_by_blocks(self, slots: Array) -> None:
         """Do as `advance` does, with a Python loop over the blocks, which suits every model."""

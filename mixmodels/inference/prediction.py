@@ -48,6 +48,7 @@ def _sampled_answers(
     layout = mixture.layout
     family = mixture.interval_family
     cells = ungroup(rows)
+    rows, params = mixture.for_family(rows, params)
     n, p = cells.values.shape
     latents = mixture.new_latents(rows.codes)
     out = mixture.new_predictions(n)
@@ -117,8 +118,9 @@ def _average(
                 levels[discrete.position] += probabilities[np.argsort(gap_rows)]
         elif latents is not None and isinstance(family, CostlyDensity):
             sweeps = _INNER_SWEEPS if number == 0 else _FOLLOWING_SWEEPS
+            given = mixture.for_family(rows, params)
             for _ in range(sweeps):
-                family.predict_by_sampling(rows, params, truncation, out, latents, rng)
+                family.predict_by_sampling(*given, truncation, out, latents, rng)
         else:
             mixture.predict(rows, params, truncation, out)
         total.responsibilities[:] += out.responsibilities

@@ -192,7 +192,8 @@ class RowStep:
         rows = held.at(present.completed)
         candidates = _repeated(present, 1 + self.n_candidates)
         if rows.limits.size or not mixture.family.draws_afresh:
-            log_weights = mixture.interval_family.draw_candidates(rows, params, candidates, rng)
+            given = mixture.for_family(rows, params)
+            log_weights = mixture.interval_family.draw_candidates(*given, candidates, rng)
             check_finite(candidates.completed)
         else:
             log_weights = np.zeros(candidates.labels.shape)

@@ -100,7 +100,11 @@ def _race(
         finished += _survivors(methodcaller("run", max_iter, tol), batch, failures, cores)
         if finished:
             waiting = [climb for climb in waiting if not climb.point.degenerate]
-    return max(finished, key=lambda climb: climb.rank, default=None)
+    best = max(finished, key=lambda climb: climb.rank, default=None)
+    if best and len(points) > 1:
+        lowest = best.point.value - _CLEAR_GAIN
+        best.n_reached = sum(bool(climb.point.value > lowest) for climb in finished)
+    return best
 
 
 def _neighbours(mixture: Mixture, params: Parameters) -> list[Parameters]:
@@ -140,6 +144,7 @@ def best_climb(
             break
         is_sound, value = best.rank
         clearly_better = rival.rank > (is_sound, value + _CLEAR_GAIN)
+        rival.n_reached = 0 if clearly_better else best.n_reached  # it came from no random start
         best = max(best, rival, key=lambda climb: climb.rank)
         if not clearly_better:
             break
@@ -165,7 +170,9 @@ def search(
     rough_max_iter = min(max_iter, _ROUGH_MAX_ITER)
     best = best_climb(starts, source, objective, n_init, rough_max_iter, max(tol, _ROUGH_TOL), rng)
     start = starts.carry_over(best.point.params, mixture)
-    return Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
+    climb = Climb(mixture, dataset.source, objective, start).run(max_iter, tol)
+    climb.n_reached = best.n_reached
+    return climb
 
 
 def _warms_up(specification: Specification, starts: Starts) -> bool:

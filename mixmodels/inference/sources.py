@@ -159,6 +159,11 @@ class MemorySource(Source):
         starts = np.append(0, np.bincount(groups).cumsum())
         return GroupedRows(groups.argsort(kind="stable"), starts, np.ascontiguousarray(is_missing))
 
+    @cached_property
+    def covariates(self) -> Array:
+        """Those of all rows, in the order of `Latents`."""
+        return np.concatenate([chunk.rows.covariates for chunk in self.chunks])
+
     def latent_places(self, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Where the `chosen` rows of the table, and their missing cells, stand in `Latents`."""
         row_at = np.argsort(np.concatenate([chunk.order for chunk in self.chunks]))[chosen]
@@ -176,8 +181,9 @@ class MemoryRowSampler(RowSampler):
         self.source = source
         self.mixture = mixture
         self.cores = cores
-        cells = source.n_rows * mixture.layout.size
-        self.keeps = keep or source.is_small or mixture.has_memory or cells <= _KEPT_CELLS
+        cells = source.n_rows * (mixture.layout.size + len(mixture.layout.categorical))
+        is_needed = keep or mixture.has_memory or mixture.law.varies_by_row
+        self.keeps = is_needed or source.is_small or cells <= _KEPT_CELLS
         if self.keeps:
             codes = np.concatenate([chunk.rows.codes for chunk in source.chunks])
         else:

@@ -17,6 +17,7 @@ from mixmodels.tables.options import Censoring, Columns, Orders, as_labels
 
 # What a sweep costs beyond its arithmetic, in the units of `Specification.sweep_cost`.
 _PYTHON_LOOP_COST = 6e6  # if its blocks are called from Python
+_LOGIT_ROW_COST = 400  # for each row and coefficient, if the weights depend on covariates
 _DASK_ROUND_TRIP_COST = 5e8  # if its rows are with Dask's workers
 
 
@@ -67,6 +68,10 @@ class Specification:
         dataset = self.dataset
         matrices = mixture.n_components * mixture.family.component_cost
         python = 0.0 if isinstance(mixture.family, CompiledSweeps) else _PYTHON_LOOP_COST
+        if mixture.law.varies_by_row:
+            n_terms = dataset.start_rows.covariates.shape[1] + 1
+            per_row = _LOGIT_ROW_COST * mixture.n_components * n_terms
+            python = _PYTHON_LOOP_COST + dataset.n_rows * per_row
         round_trip = 0.0 if dataset.is_in_memory else _DASK_ROUND_TRIP_COST
         return dataset.n_rows * mixture.row_cost(exact=False) + matrices + python + round_trip
 
@@ -93,6 +98,12 @@ class Specification:
             "mm.Posterior.from_idata(model, posterior.idata)."
         )
 
+    def weighted(self, sample_weight: Any) -> "Specification":
+        """The same, with the user's weights on the rows, if there are any."""
+        if sample_weight is None:
+            return self
+        return Specification(self.mixture, self.dataset.weighted(sample_weight))
+
     def with_components(self, n_components: int) -> "Specification":
         return Specification(with_components(self.mixture, n_components), self.dataset)
 
@@ -107,6 +118,8 @@ def specify(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
+    covariates: Columns = None,
+    covariance: str | None = None,
     target: Hashable | None = None,
     inputs: Columns = None,
     nu: float | None = None,
@@ -124,9 +137,9 @@ def specify(
         The name of a factory.
     n_components : int
         For `cluster_weighted`, the truncation.
-    columns, categorical, ordinal, nominal, censored, prior : optional
+    columns, categorical, ordinal, nominal, censored, covariates, prior : optional
         As in that factory.
-    target, inputs, nu, n_factors : optional
+    covariance, target, inputs, nu, n_factors : optional
         As in the factory that takes each.
 
     Returns
@@ -156,14 +169,23 @@ def specify(
         ordinal=ordinal,
         nominal=nominal,
         censored=censored,
+        covariates=covariates,
+        all_categorical=recipe_of(model).all_categorical,
     )
     layout = dataset.layout
     others = [column.label for column in layout.fillable if column not in layout.numeric]
     numeric = layout.numeric_named([name for name in inputs if name not in others], "inputs=")
-    if set(numeric) == set(layout.numeric):
+    if numeric and set(numeric) == set(layout.numeric):
         raise DataError("inputs= names every numeric column. Leave at least one as an output.")
     return Specification.build(
-        model, dataset, n_components, prior, inputs, nu=nu, n_factors=n_factors
+        model,
+        dataset,
+        n_components,
+        prior,
+        inputs,
+        nu=nu,
+        n_factors=n_factors,
+        covariance=covariance,
     )
 
 

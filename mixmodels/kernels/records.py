@@ -24,6 +24,8 @@ class Rows(NamedTuple):
     limits: Array  # (n, b, 2), equal for a measured cell and infinite for a missing one
     order: Array  # (p,) the plain columns and then the others
     groups: Array  # (n, 1) int32, each row's group or -1, or (n, 0) if the model has no groups
+    covariates: Array  # (n, the terms on which the weights depend)
+    weights: Array  # (n, 1) how much each row counts in an E-step, or (n, 0) if all count once
 
 
 class Statistics(NamedTuple):
@@ -33,7 +35,7 @@ class Statistics(NamedTuple):
     count: Array  # type: ignore[assignment]  # (K,)
     total: Array  # (K, d)
     scatter: Array  # (K, d, d)
-    level_counts: Array  # (L, K), of observed categorical cells
+    level_counts: Array  # (L, K) of observed categorical cells. Any further rows are the weights'.
     loglik: Array  # (1,)
 
 

@@ -48,6 +48,18 @@ def new_sums(work: Workspace, n_levels: int) -> Sums:
 
 
 @leaf
+def weigh_tile(rows: Rows, first: int, count: int, work: Workspace) -> None:
+    """Multiply the tile's responsibilities and log densities by any sample weights."""
+    if rows.weights.shape[1] == 0:
+        return
+    for t in range(count):
+        weight = rows.weights[first + t, 0]
+        work.log_density[t] *= weight
+        for at in range(t * work.blocks, (t + 1) * work.blocks):
+            store(work.responsibility, at, load(work.responsibility, at) * weight)
+
+
+@leaf
 def add_products(count: int, work: Workspace, sums: Sums) -> None:
     """Add the tile's residuals and their outer products to `sums`, weighted by responsibility.
 

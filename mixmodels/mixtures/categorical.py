@@ -12,7 +12,7 @@ from mixmodels.kernels.records import Statistics
 from mixmodels.mixtures.declarations import Space, Variable, Variables
 from mixmodels.mixtures.kernels import discrete
 from mixmodels.mixtures.parts import Block, Objective, Part, Sweep
-from mixmodels.mixtures.weights import log_shares, safe_log
+from mixmodels.mixtures.weights import LEAST_COUNT, safe_log
 from mixmodels.tables.kinds import Category
 from mixmodels.tables.labels import name_stems, plain_labels
 
@@ -77,10 +77,16 @@ class CategoricalColumns(Part):
         is_present = labels[:, None] == np.arange(self.n_components)
         return self.with_scores(params, codes, np.where(is_present, 0.0, -np.inf))
 
+    def _log_shares(self, counts: Array) -> Array:
+        """As `log_shares` within each column, for the `counts` (L, K) of all their levels."""
+        starts = self.layout.level_starts
+        counts = np.maximum(counts, LEAST_COUNT)
+        totals = np.add.reduceat(counts, starts[:-1], axis=0)
+        return np.log(counts / totals.repeat(np.diff(starts), axis=0))
+
     def repair(self, params: Parameters) -> None:
-        for column in self.names:
-            shares = np.exp(params["log_levels"][column.span])
-            params["log_levels"][column.span] = log_shares(shares, axis=0)
+        if self.names:
+            params["log_levels"] = self._log_shares(np.exp(params["log_levels"]))
 
     def _draw(self, sweep: Sweep) -> None:
         log_levels = sweep.params["log_levels"]
@@ -106,11 +112,13 @@ class CategoricalColumns(Part):
         return codes
 
     def maximise(self, stats: Statistics, params: Parameters, objective: Objective) -> bool:
-        for column in self.features:
-            counts = stats.level_counts[column.span]
-            if objective.use_prior:
-                counts = counts + self.prior.level_counts[column.span, None]
-            params["log_levels"][column.span] = log_shares(counts, axis=0)
+        if not self.features:
+            return False
+        counts = stats.level_counts[: self.layout.level_starts[-1]]
+        if objective.use_prior:
+            counts = counts + self.prior.level_counts[:, None]
+        first = next(iter(self.features)).first_code  # any levels before it are a target's
+        params["log_levels"][first:] = self._log_shares(counts)[first:]
         return False
 
     def log_prior(self, params: Parameters) -> float:

@@ -35,6 +35,11 @@ def canonical_code(name: str | None, n_columns: int) -> str:
     return code
 
 
+def short_code(code: str, n_columns: int) -> str:
+    """A code as users see it: mclust's have one letter for one column. With none, it is empty."""
+    return code if n_columns > 1 else code[:n_columns]
+
+
 def count_parameters(code: str, n_components: int, p: int) -> int:
     """The free parameters in all the covariances of a family."""
     copies = {"I": 0, "E": 1, "V": n_components}

@@ -29,7 +29,7 @@ from mixmodels.mixtures.declarations import COMPONENT_MATRIX, Packing, Space, Va
 from mixmodels.mixtures.kernels.effects import subtract_offsets
 from mixmodels.mixtures.parts import Block, Family, NoMode, Objective, Part, Sweep
 from mixmodels.mixtures.priors import Prior
-from mixmodels.mixtures.weights import DirichletWeights, log_shares
+from mixmodels.mixtures.weights import DirichletWeights
 from mixmodels.tables.layout import Layout
 
 # The public names of the latents that every mixture has.
@@ -118,7 +118,7 @@ class Mixture:
     def compiled_loop(self) -> CompiledSweeps | None:
         """The family, if its compiled loop makes the whole of this model's sweep."""
         family = self.family
-        if not isinstance(family, CompiledSweeps) or self.effects:
+        if not isinstance(family, CompiledSweeps) or self.effects or self.law.varies_by_row:
             return None
         if self.layout.has_intervals and not family.loops_over_intervals:
             return None
@@ -128,6 +128,11 @@ class Mixture:
     def has_memory(self) -> bool:
         """Whether a sweep starts from the rows' latents, and not from the parameters alone."""
         return bool(self.family.latents) or self.layout.has_intervals
+
+    @property
+    def has_items(self) -> bool:
+        """Whether it has columns of levels, other than a classifier's target."""
+        return bool(self.categorical.features or self.layout.discrete)
 
     @property
     def latent_names(self) -> list[str]:
@@ -181,7 +186,8 @@ class Mixture:
         """Whether the first two components are the same distribution."""
         if self.n_components == 1:
             return False
-        return all(
+        first, second = params["log_levels"].T[:2]
+        return np.array_equal(first, second) and all(
             np.array_equal(params[variable.name][0], params[variable.name][1])
             for variable in self.family.parameters
             if variable.dims[:1] == ("component",)
@@ -200,6 +206,7 @@ class Mixture:
         """
         blocks = [block for part in self.parts for block in part.blocks()]
         splits = isinstance(self.family, SplitsAndMerges) and not self.law.target
+        splits = splits and not self.law.varies_by_row
         if self.law.is_capped or splits:
             params = self.parameters.views(self.parameters.start)
             moved = [name for name, (dims, _) in self.export(params).items() if "component" in dims]
@@ -242,20 +249,36 @@ class Mixture:
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         """The E-step, for rows that it `integrates`."""
+        n_levels = len(params["log_levels"])
+        rows, given = self.for_family(rows, params)
         if not rows.limits.size:
-            return self.family.expect(rows, params)
-        return self._integrate_censored(rows, params, self.new_predictions(len(rows.values)))
+            stats = self.family.expect(rows, given)
+        else:
+            stats = self._integrate_censored(rows, given, self.new_predictions(len(rows.values)))
+        if not self.law.varies_by_row:
+            return stats
+        # Each row had a level of its own, whose counts are its responsibilities.
+        of_levels, of_rows = np.split(stats.level_counts, [n_levels])
+        of_weights = self.law.row_sums(params, rows.covariates, of_rows)
+        return stats._replace(level_counts=np.vstack([of_levels, of_weights]))
 
     def offsets(self, params: Parameters, groups: Array) -> Array:
         """What the rows' `groups` add to their means: (n, p), or (n, 0) if there are no effects."""
         return self.effects.offsets(params, groups) if self.effects else np.zeros((len(groups), 0))
 
-    def _less_effects(self, rows: Rows, params: Parameters) -> Rows:
-        """The rows with their groups' effects taken away, as the family sees them."""
-        if not self.effects:
-            return rows
-        values, limits = subtract_offsets(rows, self.offsets(params, rows.groups))
-        return rows._replace(values=values, limits=limits)
+    def for_family(self, rows: Rows, params: Parameters) -> tuple[Rows, Parameters]:
+        """The rows and parameters as the family takes them.
+
+        The rows lose their groups' effects. Weights that vary by row become one more column.
+        """
+        if self.effects:
+            values, limits = subtract_offsets(rows, self.offsets(params, rows.groups))
+            rows = rows._replace(values=values, limits=limits)
+        if self.law.varies_by_row and rows.covariates.size:
+            scores = self.law.row_scores(params, rows.covariates)
+            params, codes = self.categorical.with_scores(params, rows.codes, scores)
+            rows = rows._replace(codes=codes)
+        return rows, params
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
         """Write the rows' log densities, responsibilities and conditional means to `out`.
@@ -263,7 +286,7 @@ class Mixture:
         With intervals it ignores `bounds`, and sets means only for rows that it `integrates`.
         The means leave out any group effects, as `Latents.completed` does.
         """
-        rows = self._less_effects(rows, params)
+        rows, params = self.for_family(rows, params)
         if not rows.limits.size:
             self.family.predict(rows, params, bounds, out)
         elif self.integrates(rows):
@@ -276,7 +299,8 @@ class Mixture:
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
         """Draw the rows' latents, and return their statistics. This is the imputation step."""
-        rows = self._less_effects(rows, params)
+        n_levels = len(params["log_levels"])
+        rows, params = self.for_family(rows, params)
         if not rows.limits.size:
             stats = self.family.draw_rows(rows, params, latents, rng)
         else:
@@ -284,7 +308,7 @@ class Mixture:
             stats = self.family.statistics(params, latents._replace(codes=rows.codes), rng)
             stats = stats._replace(loglik=np.full(1, np.nan))
         check_finite(stats.total)  # a row that failed makes the totals NaN
-        return stats
+        return stats._replace(level_counts=stats.level_counts[:n_levels])
 
     def repair(self, params: Parameters) -> Parameters:
         for part in self.parts:
@@ -300,7 +324,7 @@ class Mixture:
         np.add.at(levels, (codes[rows, columns], labels[rows]), 1.0)
         params |= self.family.from_groups(filled, labels)
         counts = np.bincount(labels, minlength=self.n_components)
-        params["log_weights"] = log_shares(counts + _START_COUNT)
+        self.law.start_from(counts + _START_COUNT, params)
         params["log_levels"] = np.log(levels)
         self.family.fit_prior(params)
         return self.repair(params)
@@ -344,10 +368,19 @@ class Mixture:
         """Each component's share of all rows."""
         return np.exp(params["log_weights"])
 
-    def simulate(self, params: Parameters, n: int, rng: np.random.Generator) -> Latents:
-        """New complete rows, with their latents. Here `completed` includes any group effects."""
+    def simulate(
+        self, params: Parameters, n: int, rng: np.random.Generator, covariates: Array | None = None
+    ) -> Latents:
+        """New complete rows, with their latents. Here `completed` includes any group effects.
+
+        Without their `covariates`, the rows have the weights of the whole table.
+        """
         weights = self.weights(params)
-        labels = rng.choice(self.n_components, n, p=weights / weights.sum()).astype(np.int32)
+        if self.law.varies_by_row and covariates is not None:
+            steps = (weights * np.exp(self.law.row_scores(params, covariates))).cumsum(1)
+            labels = (steps[:, :-1] <= rng.random((n, 1))).sum(1).astype(np.int32)
+        else:
+            labels = rng.choice(self.n_components, n, p=weights / weights.sum()).astype(np.int32)
         latents = self.new_latents(self.categorical.draw_codes(params, labels, rng))
         latents.labels[:] = labels
         self.family.simulate(params, latents, rng)
@@ -382,6 +415,8 @@ class Mixture:
                 if dim in dims:
                     values = values.compress(anchored, dims.index(dim) - len(dims))
             identified[name] = dims, values
+        if not self.layout.size:
+            return identified
         if "cov" in variables:
             cov = variables["cov"][1]
         else:

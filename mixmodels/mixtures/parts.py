@@ -32,6 +32,12 @@ class Sweep(NamedTuple):
     latents: Latents
     rng: np.random.Generator
     grouped: GroupedRows | None = None  # if the mixture has group effects
+    covariates: Array | None = None  # (n, terms) in the order of `latents`, if the weights vary
+
+
+def state_of(kind: Any, params: Parameters) -> Any:
+    """The named tuple of parameters that a kernel takes."""
+    return kind(*(params[name] for name in kind._fields))
 
 
 class Block(NamedTuple):

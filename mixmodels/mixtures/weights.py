@@ -1,6 +1,6 @@
-"""The three priors for the weights: one Dirichlet vector, sticks, and one vector for each class."""
+"""Three priors for the weights: one Dirichlet vector, sticks, and one vector for each class."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -24,11 +24,12 @@ _STICK_ROUNDS = 10
 # but `_RARE_DRAWS` of the draws. Lower shares would let short-lived components into the checks.
 _LASTING_SHARE = 0.02
 _RARE_DRAWS = 0.01
+LEAST_COUNT = 1e-12  # of rows, so that a case that was never seen stays possible
 
 
 def log_shares(counts: Array, axis: int = -1) -> Array:
     """The logs of counts over their sum. No share is zero, so an unseen case stays possible."""
-    counts = np.maximum(counts, 1e-12)
+    counts = np.maximum(counts, LEAST_COUNT)
     return np.log(counts / counts.sum(axis, keepdims=True))
 
 
@@ -65,7 +66,8 @@ class DirichletWeights(Part):
 
     code: ClassVar[int] = discrete.DIRICHLET
     is_capped: ClassVar[bool] = False  # whether chains find the number of components, up to a cap
-    parameters = (
+    varies_by_row: ClassVar[bool] = False  # whether the weights depend on the rows' covariates
+    parameters: ClassVar[tuple[Variable, ...]] = (
         Variable("log_weights", ("component",), space=Space.LOGS),
         Variable("concentration", ("scalar",), space=Space.HYPER),
     )
@@ -99,6 +101,22 @@ class DirichletWeights(Part):
 
     def reorder(self, sweep: Sweep, owned: Array) -> None:
         """Renumber the components if `is_capped`. Their parameters are at `owned` in `flat`."""
+
+    def start_from(self, counts: Array, params: Parameters) -> None:
+        """Set the parameters to give the components these counts of rows."""
+        params["log_weights"] = log_shares(counts)
+
+    def row_scores(self, params: Parameters, covariates: Array) -> Array:
+        """(n, K): what each row adds to `log_weights`, if they vary by row."""
+        raise NotImplementedError
+
+    def row_sums(self, params: Parameters, covariates: Array, counts: Array) -> Array:
+        """(any, K): what the M-step then needs of the rows' expected `counts` (n, K)."""
+        raise NotImplementedError
+
+    def separation(self, draws: Sequence[Parameters], use_prior: bool) -> str | None:
+        """A warning if covariates tell components apart perfectly."""
+        return None
 
     def repair(self, params: Parameters) -> None:
         params["log_weights"] = log_shares(np.exp(params["log_weights"]))

@@ -27,7 +27,8 @@ def stems_of(layout: Layout) -> dict[Category | Discrete, str]:
 
 
 def table_names(layout: Layout) -> list[str]:
-    return [NUMBERS, *(f"completed_{stem}" for stem in stems_of(layout).values())]
+    of_levels = [f"completed_{stem}" for stem in stems_of(layout).values()]
+    return [NUMBERS, *of_levels] if layout.size else of_levels
 
 
 def _codes_of_levels(column: Discrete) -> Array:

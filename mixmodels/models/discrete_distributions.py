@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 
 from mixmodels.arrays import Array
 from mixmodels.mixtures.categorical import Names
+from mixmodels.mixtures.covariate_weights import COEFFICIENTS, LogitWeights, design_of
+from mixmodels.mixtures.kernels import logit
 from mixmodels.mixtures.weights import ClassWeights, DirichletWeights, StickWeights
 from mixmodels.results.gaps import Gaps
 
@@ -17,7 +19,7 @@ class Weighting(NamedTuple):
     """The graphs that a prior for the weights gives."""
 
     of_rows: Any  # (K,), or (n, K) if they differ between the table's rows
-    of_new_row: Any  # (K,)
+    of_new_row: Any  # likewise, for a replicate of the table
     classes: Any = None  # (n,) a classifier's completed target
 
 
@@ -71,6 +73,17 @@ def _class_weights(weighting: ClassWeights, gaps: Gaps) -> Weighting:
     names = gaps.mixture.categorical.names[weighting.target]
     classes = categorical_cells(names, gaps.cells.codes[:, 0], probs)
     return Weighting(weights[classes], probs @ weights, classes)
+
+
+@weights_of.register
+def _logit_weights(weighting: LogitWeights, gaps: Gaps) -> Weighting:
+    """`weights` are the components' shares of the whole table. A replicate keeps its covariates."""
+    sds = logit.PRIOR_SD / weighting.scales
+    coefficients = pm.Normal(COEFFICIENTS, 0.0, sds, dims=("component", "term"))
+    centred_terms = design_of(gaps.cells.covariates) * weighting.scales
+    of_rows = pt.special.softmax(centred_terms @ coefficients.T, axis=1)
+    pm.Deterministic("weights", of_rows.mean(0), dims="component")
+    return Weighting(of_rows, of_rows)
 
 
 def _draw_stick_logits(concentration: Any, size: Any, *, count: int) -> Any:

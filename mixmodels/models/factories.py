@@ -42,6 +42,8 @@ def gaussian_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
+    covariates: Columns = None,
+    covariance: str | None = None,
     prior: HierarchicalPrior | NormalInverseWishartPrior | AdaptivePrior | None = None,
 ) -> pm.Model:
     """The hierarchical Gaussian mixture of Lin, Lee and Ho (2006).
@@ -68,6 +70,12 @@ def gaussian_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    covariates : label or list, optional
+        Complete columns on which the weights depend, through a multinomial logit. Text gives an
+        indicator for each level but the first. See `membership` of the fit.
+    covariance : {"EII", "VII", "EEI", "VVI", "EEE", "VVV"}, optional
+        A constraint on the covariances, by mclust's code, for EM and for the sampler alike.
+        Default: none, which is VVV.
     prior : HierarchicalPrior, NormalInverseWishartPrior or AdaptivePrior, optional
 
     Returns
@@ -90,6 +98,8 @@ def gaussian_mixture(
         ordinal=ordinal,
         nominal=nominal,
         censored=censored,
+        covariates=covariates,
+        covariance=covariance,
         prior=prior,
     )
 
@@ -229,6 +239,7 @@ def skew_normal_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
+    covariates: Columns = None,
     prior: SkewNormalPrior | None = None,
 ) -> pm.Model:
     """The multivariate skew-normal mixture of Lin and Lin (2009).
@@ -252,6 +263,9 @@ def skew_normal_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    covariates : label or list, optional
+        Complete columns on which the weights depend, through a multinomial logit. Text gives an
+        indicator for each level but the first. See `membership` of the fit.
     prior : SkewNormalPrior, optional
 
     Returns
@@ -274,6 +288,7 @@ def skew_normal_mixture(
         ordinal=ordinal,
         nominal=nominal,
         censored=censored,
+        covariates=covariates,
         prior=prior,
     )
 
@@ -288,6 +303,7 @@ def student_t_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
+    covariates: Columns = None,
     prior: HierarchicalPrior | NormalInverseWishartPrior | StickBreakingPrior | None = None,
 ) -> pm.Model:
     """The mixture of multivariate t components of Peel and McLachlan (2000), for outliers.
@@ -314,6 +330,9 @@ def student_t_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    covariates : label or list, optional
+        Complete columns on which the weights depend, through a multinomial logit. Text gives an
+        indicator for each level but the first. See `membership` of the fit.
     prior : HierarchicalPrior, NormalInverseWishartPrior or StickBreakingPrior, optional
         What it says of covariances holds for `scale`.
 
@@ -338,6 +357,7 @@ def student_t_mixture(
         ordinal=ordinal,
         nominal=nominal,
         censored=censored,
+        covariates=covariates,
         prior=prior,
     )
 
@@ -352,6 +372,7 @@ def factor_mixture(
     ordinal: Orders = None,
     nominal: Columns = None,
     censored: Censoring = None,
+    covariates: Columns = None,
     prior: HierarchicalPrior | StickBreakingPrior | AdaptivePrior | None = None,
 ) -> pm.Model:
     """The mixture of factor analysers of Ghahramani and Hinton (1996), for wide tables.
@@ -379,6 +400,9 @@ def factor_mixture(
     censored : mapping or list, optional
         From columns to (lower, upper), each a number, a column's name or None. A value at or past
         a limit is known only to lie past it. A list names columns of text such as "<0.5".
+    covariates : label or list, optional
+        Complete columns on which the weights depend, through a multinomial logit. Text gives an
+        indicator for each level but the first. See `membership` of the fit.
     prior : HierarchicalPrior, StickBreakingPrior or AdaptivePrior, optional
         Its `variance`, `df`, `scale_df` and `min_variance` are those of `noise`.
 
@@ -404,5 +428,54 @@ def factor_mixture(
         ordinal=ordinal,
         nominal=nominal,
         censored=censored,
+        covariates=covariates,
+        prior=prior,
+    )
+
+
+def latent_class(
+    data: Data,
+    *,
+    n_components: int,
+    columns: Columns = None,
+    covariates: Columns = None,
+    prior: HierarchicalPrior | StickBreakingPrior | None = None,
+) -> pm.Model:
+    """The latent class model: categorical items that are independent within each class.
+
+    Parameters
+    ----------
+    data : table
+        Each distinct value of a column is one of its levels, even if it is a number. NaN is a
+        missing cell.
+    n_components : int
+        The number of classes.
+    columns : label or list, optional
+        The items. The other columns are carried through. Default: all but the covariates.
+    covariates : label or list, optional
+        Complete columns on which the weights depend, through a multinomial logit. Text gives an
+        indicator for each level but the first. See `membership` of the fit.
+    prior : HierarchicalPrior or StickBreakingPrior, optional
+        Only its fields for the weights and `level_count` apply. With a `StickBreakingPrior`, the
+        sampler finds the number of classes, up to `n_components`.
+
+    Returns
+    -------
+    pm.Model
+        With `weights`, `z`, and `probs_<column>` for each item.
+
+    Examples
+    --------
+    >>> items = mm.datasets.load("students")[["Sex", "Exer", "Smoke"]]
+    >>> fit = mm.fit_em(mm.latent_class(items, n_components=2), random_seed=1)
+    >>> fit.item_probabilities().shape
+    (9, 2)
+    """
+    return build_model(
+        data,
+        "latent_class",
+        n_components=n_components,
+        columns=columns,
+        covariates=covariates,
         prior=prior,
     )

@@ -56,12 +56,12 @@ def _add_table(model: Any, name: str, variable: Any, dims: tuple[str, ...]) -> N
 def add_variables(model: Any, gaps: Gaps) -> None:
     """Add all the mixture's variables to `model`, which must be the current PyMC context."""
     mixture = gaps.mixture
-    shape = gaps.numbers.shape
-    n_rows = shape[0]
+    layout = mixture.layout
+    n_rows = len(gaps.numbers)
     weighting = weights_of(mixture.law, gaps)
     if isinstance(mixture.family, InverseWishartFamily):
         _add_shared_priors(mixture.family)
-    moments_of = resolve_name(mixture.family.graph)(mixture.family, model)
+    moments_of = resolve_name(mixture.family.graph)(mixture.family, model) if layout.size else None
     labels = pm.Categorical(LABELS, weighting.of_rows, dims="row")
     codes: dict[Any, Any] = {mixture.law.target: weighting.classes}  # of each column of levels
     for column, names in mixture.categorical.features.items():
@@ -69,16 +69,18 @@ def add_variables(model: Any, gaps: Gaps) -> None:
         probs = simplex(names.probs, counts, ("component", names.dimension))
         levels = gaps.cells.codes[:, column.at] - column.first_code
         codes[column] = categorical_cells(names, levels, probs, labels)
-    table = add_cells(RowNormals.of(moments_of(labels, False), labels, n_rows), gaps)
-    for discrete in mixture.layout.discrete:
-        codes[discrete] = discrete_codes(discrete, table, gaps)
 
-    add_level_coordinates(model, mixture.layout)
-    _add_table(model, NUMBERS, table, ("row", "column"))
-    for with_levels, stem in stems_of(mixture.layout).items():
+    if moments_of:
+        table = add_cells(RowNormals.of(moments_of(labels, False), labels, n_rows), gaps)
+        _add_table(model, NUMBERS, table, ("row", "column"))
+        for discrete in layout.discrete:
+            codes[discrete] = discrete_codes(discrete, table, gaps)
+        new_labels = pm.Categorical.dist(weighting.of_new_row, shape=n_rows)
+        normals = RowNormals.of(moments_of(new_labels, True), new_labels, n_rows)
+        replicate = normals.draw(gaps.numbers.shape)
+        replicate.name = "y_replicate"
+        model.add_named_variable(replicate, dims=("row", "column"))
+
+    add_level_coordinates(model, layout)
+    for with_levels, stem in stems_of(layout).items():
         _add_table(model, f"completed_{stem}", codes[with_levels].copy(), ("row",))
-
-    new_labels = pm.Categorical.dist(weighting.of_new_row, shape=n_rows)
-    replicate = RowNormals.of(moments_of(new_labels, True), new_labels, n_rows).draw(shape)
-    replicate.name = "y_replicate"
-    model.add_named_variable(replicate, dims=("row", "column"))

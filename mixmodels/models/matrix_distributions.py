@@ -133,14 +133,16 @@ def _inverse_wishart_logp(value: Any, scale: Any, *, df: float, floor: Array) ->
 
 
 def inverse_wisharts(
-    name: str, df: float, scale: Any, count: int, floor: Array, units: Array
+    name: str, df: float, scale: Any, count: int | None, floor: Array, units: Array
 ) -> Any:
     """Add an InverseWishart(df, scale) matrix for each component, with no density below `floor`.
 
     The floor truncates the joint prior of these matrices and `scale`, so the normalising constant
     that it adds does not depend on `scale`, and is left out. Prior draws ignore the floor.
+    With no `count`, there is a single matrix.
     """
-    shape = (count, len(units), len(units))
+    shape: tuple[int, ...] = (len(units), len(units))
+    shape = (count, *shape) if count else shape
     return pm.CustomDist(
         name,
         scale,
@@ -149,8 +151,8 @@ def inverse_wisharts(
         support_point=lambda rv, size, scale: pt.broadcast_to(
             scale / df + 2 * np.diag(floor), shape
         ),
-        signature="(p,p)->(k,p,p)",
+        signature="(p,p)->(k,p,p)" if count else "(p,p)->(p,p)",
         class_name="InverseWishart",
         default_transform=CholeskyTransform(units),
-        dims=("component", "column", "column_"),
+        dims=("component", "column", "column_")[-len(shape) :],
     )

@@ -18,7 +18,7 @@ from mixmodels.results.posterior import Posterior
 # The factories' variables that have no `component` dimension. Any other is a user's.
 FACTORY_NAMES = re.compile(
     "z|y_(unobserved|interval|completed)|(unobserved|completed)_.+|class_(probs|unobserved)"
-    "|B|delta|concentration|stick_logits|n_occupied|half_normals|outlier_weights|factors"
+    "|B|delta|variances|shared_cov|concentration|stick_logits|n_occupied|half_normals|outlier_weights|factors"
     "|typical_cov|evenness|centre|anchor_cov|extra_df|shrinkage"
 )
 

@@ -162,8 +162,10 @@ class GibbsStep(BlockedStep):
             latents = link.redraw_latents(params, latents, self.held, self.rng)
         if self.blocks:
             stats = mixture.family.statistics(params, latents, self.rng)
+            covariates = link.gaps.cells.covariates
+            sweep = Sweep(params, flat, stats, latents, self.rng, covariates=covariates)
             for block in self.blocks:
-                block.update(Sweep(params, flat, stats, latents, self.rng))
+                block.update(sweep)
             check_finite(flat)
         return link.write(point, flat, latents, steps, self.changed), [{}]
 

@@ -3,6 +3,7 @@
 from mixmodels.plots.boundary import decision_boundary
 from mixmodels.plots.cells import cell
 from mixmodels.plots.checks import evaluation, sensitivity
+from mixmodels.plots.classes import profiles
 from mixmodels.plots.draws import forest, loo_pit, trace
 from mixmodels.plots.joint import density, pairs
 from mixmodels.plots.marginals import imputed
@@ -21,6 +22,7 @@ __all__ = [
     "loo_pit",
     "missing_pattern",
     "pairs",
+    "profiles",
     "sensitivity",
     "trace",
 ]

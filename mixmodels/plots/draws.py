@@ -54,6 +54,8 @@ def _entries(posterior: Posterior, var_names: Names) -> list[Entry]:
         is_shown = np.ones_like(is_shown)
     names = [var_names] if isinstance(var_names, str) else var_names
     entries = []
+    if var_names in (_TRACED, _IN_FOREST) and _IN_FOREST not in drawn.data_vars:
+        names = ["weights"]  # a latent class model has no means
     for name in names:
         if name not in drawn.data_vars:
             raise ValueError(f"There is no variable {name!r}. Choose from {list(drawn.data_vars)}.")

@@ -37,6 +37,8 @@ def axis_columns(
 ) -> list[Numeric]:
     """The named columns, or all that an axis can show. An ordinal one is on its latent scale."""
     layout = fit.mixture.layout
+    if not layout.size:
+        raise DataError("The model has no numeric column to show. Use mm.plots.profiles.")
     columns = layout.numeric if labels is None else layout.numeric_named(labels, option)
     shown = [column for column in columns if not isinstance(column, Nominal)]
     if not shown or (labels and shown != columns):

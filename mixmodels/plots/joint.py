@@ -146,6 +146,7 @@ def pairs(
     *,
     columns: Columns = None,
     overlay: Literal["ellipses", "contours"] | None = "ellipses",
+    by_class: bool = False,
     imputed: Any = None,
     random_seed: Seed = 0,
 ) -> Figure:
@@ -163,6 +164,8 @@ def pairs(
     overlay : {"ellipses", "contours", None}
         Each component's 95% ellipse, thicker for more weight, or contours as in `density`.
         Either adds the marginal densities to the histograms.
+    by_class : bool
+        Whether to colour each row by its most probable component, and not by what was imputed.
     imputed : table, optional
         A completion of the fitted table. Default: a random one, from `random_seed`, since
         conditional means would understate the spread.
@@ -182,6 +185,8 @@ def pairs(
         raise ValueError(f"overlay must be 'ellipses', 'contours' or None, not {overlay!r}.")
     labels = as_labels(columns) or None
     if _has_no_fit_to_draw(fit):
+        if by_class:
+            raise TypeError("by_class= needs a fit from mm.fit_em or mm.sample.")
         if overlay == "contours":
             raise TypeError(
                 "Contours need a fit from mm.fit_em or mm.sample, or its tables for its own rows. "
@@ -195,5 +200,5 @@ def pairs(
     shown = list(dict.fromkeys(axis_columns(fitted, labels, "columns=")))
     if labels is None:
         shown = shown[:_DEFAULT_COLUMNS]
-    points = points_of_fit(fit, imputed, random_seed)
+    points = points_of_fit(fit, imputed, random_seed, by_class)
     return _pairs_figure(points, shown, Overlays(fitted, points), overlay)

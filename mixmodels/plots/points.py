@@ -1,4 +1,4 @@
-"""The rows of one completed table as points, coloured by whether they were imputed."""
+"""The rows of one completed table as points, coloured by class or by what was imputed."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from mixmodels.errors import DataError
 from mixmodels.plots.grids import fitted_rows, grid_over, shown_cells, shown_rows
 from mixmodels.plots.levels import model_levels
 from mixmodels.plots.sources import completed_frames, incomplete_table
-from mixmodels.plots.style import IMPUTED, OBSERVED
+from mixmodels.plots.style import IMPUTED, OBSERVED, class_style
 from mixmodels.results.filled import filled_columns
 from mixmodels.results.fit import Fit, fitted_of
 from mixmodels.results.imputations import Imputations
@@ -32,6 +32,19 @@ class Points:
 
     completed: Array  # (n, p)
     missing: Array  # (n, p)
+    classes: Array | None = None  # (n,), if they are to give the colours
+
+    def _groups(self, is_imputed: Array) -> list[tuple[str, Array, dict[str, Any]]]:
+        """The name, the rows and the style of each group of points."""
+        if self.classes is None:
+            return [
+                ("observed", ~is_imputed, {"color": OBSERVED, "marker": "o"}),
+                ("imputed", is_imputed, {"color": IMPUTED, "marker": "o"}),
+            ]
+        return [
+            (f"class {number}", self.classes == number, class_style(number))
+            for number in np.unique(self.classes)
+        ]
 
     def grid(self, x: Numeric, size: int = 2) -> Array:
         """Evenly spaced points along the axis of `x`. By default they are its two ends."""
@@ -40,28 +53,29 @@ class Points:
     def scatter(self, ax: Axes, x: Numeric, y: Numeric, size: float) -> None:
         is_imputed = self.missing[:, x.at] | self.missing[:, y.at]
         opacity = np.clip(20 / np.sqrt(len(is_imputed)), 0.25, 0.75)  # fainter in a crowd
-        for rows, colour in ((~is_imputed, OBSERVED), (is_imputed, IMPUTED)):
+        for _, rows, style in self._groups(is_imputed):
             shown = self.completed[rows]
-            ax.scatter(shown[:, x.at], shown[:, y.at], s=size, c=colour, alpha=opacity, lw=0)
+            ax.scatter(shown[:, x.at], shown[:, y.at], s=size, alpha=opacity, lw=0, **style)
         ax.set(xlim=self.grid(x), ylim=self.grid(y))
 
     def histogram(self, ax: Axes, x: Numeric) -> None:
-        """Stack the observed and the imputed values, so that together they have an area of one."""
+        """Stack the groups' values, so that together they have an area of one."""
         numbers = self.completed[:, x.at]
-        missing = self.missing[:, x.at]
-        groups = [numbers[~missing], numbers[missing]]
-        ax.hist(groups, _BINS, density=True, stacked=True, color=[OBSERVED, IMPUTED], alpha=0.7)
+        groups = self._groups(self.missing[:, x.at])
+        values = [numbers[rows] for _, rows, _ in groups]
+        colours = [style["color"] for *_, style in groups]
+        ax.hist(values, _BINS, density=True, stacked=True, color=colours, alpha=0.7)
         ax.set(xlim=self.grid(x), yticks=[])
         ax.spines["left"].set_visible(False)
 
     def legend(self, owner: Axes | Figure, **options: Any) -> None:
-        if self.missing.any():
-            colours = OBSERVED, IMPUTED
-            dots = [Line2D([], [], color=colour, marker="o", ls="") for colour in colours]
-            owner.legend(dots, ["observed", "imputed"], **options)
+        if self.missing.any() or self.classes is not None:
+            groups = self._groups(np.asarray(self.missing.any(1)))
+            dots = [Line2D([], [], ls="", **style) for *_, style in groups]
+            owner.legend(dots, [name for name, *_ in groups], **options)
 
 
-def points_of_fit(fit: Fit, imputed: Any, random_seed: Seed) -> Points:
+def points_of_fit(fit: Fit, imputed: Any, random_seed: Seed, by_class: bool = False) -> Points:
     """The fitted rows, with their gaps filled from `imputed` or else at random."""
     fitted = fitted_of(fit)
     rows = fitted_rows(fitted)
@@ -76,7 +90,11 @@ def points_of_fit(fit: Fit, imputed: Any, random_seed: Seed) -> Points:
         )
     numbers = shown_cells(fitted)[0]
     missing = np.isnan(numbers)
-    return Points(np.where(missing, shown_cells(fitted, table)[0], numbers), missing)
+    classes = None
+    if by_class:
+        cells = fitted.mixture.layout.encode(rows.iloc[shown_rows(len(rows))])
+        classes = fitted.predictor(table, aligned=True).average(cells).responsibilities.argmax(1)
+    return Points(np.where(missing, shown_cells(fitted, table)[0], numbers), missing, classes)
 
 
 def points_of_tables(

@@ -14,6 +14,9 @@ from mixmodels.arrays import Array
 OBSERVED = "#0072B2"
 IMPUTED = "#D55E00"
 MODEL = "#333333"
+# The rest of their palette serves for classes. Markers tell them apart in black and white.
+_CLASS_COLOURS = (OBSERVED, IMPUTED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_CLASS_MARKERS = "os^DvPX*"
 
 # How many columns a figure shows by default. More would make each too small to read.
 MOST_PANELS = 12
@@ -27,6 +30,12 @@ def text_of(label: object) -> str:
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"
     return text.replace("$", r"\$")
+
+
+def class_style(number: int) -> dict[str, Any]:
+    """The colour and the marker of a class."""
+    colour = _CLASS_COLOURS[number % len(_CLASS_COLOURS)]
+    return {"color": colour, "marker": _CLASS_MARKERS[number % len(_CLASS_MARKERS)]}
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:

@@ -1,6 +1,7 @@
 """The result of EM."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,10 @@ import numpy as np
 from mixmodels.arrays import Array, Parameters
 from mixmodels.inference.em import Climb, Optimum
 from mixmodels.kernels.records import Rows
+from mixmodels.mixtures.covariance_families import short_code
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX
 from mixmodels.mixtures.mixture import Mixture
-from mixmodels.results.fit import Fit
+from mixmodels.results.fit import ALIGNED_DRAWS, Fit
 from mixmodels.results.unseen import with_doubt
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ def _log_certainty(rows: Rows, mixture: Mixture, params: Parameters) -> float:
     """The sum over rows of the log probability of the row's most probable component."""
     out = mixture.new_predictions(len(rows.values))
     mixture.predict(rows, params, mixture.layout.truncation, out)
-    return float(np.log(out.responsibilities.max(1)).sum())
+    return float(np.log(out.responsibilities.max(1)) @ rows.weights.prod(1))
 
 
 class Estimate(Fit):
@@ -53,7 +55,9 @@ class Estimate(Fit):
 
         variables = self._variables()
         mixture = self._fitted.mixture
-        if "cov" not in variables:  # a wide factor mixture does not store it
+        if (
+            "cov" not in variables and mixture.layout.size
+        ):  # a wide factor mixture does not store it
             p = mixture.layout.size
             compute = partial(mixture.family.covariances, self._optimum.params, np.arange(p))
             variables["cov"] = (
@@ -85,9 +89,8 @@ class Estimate(Fit):
 
     @property
     def covariance(self) -> str:
-        """The covariance family, by mclust's code."""
-        code = self._optimum.objective.covariance
-        return code if self._fitted.mixture.layout.size > 1 else code[0]
+        """The covariance family, by mclust's code. It is empty if there is no numeric column."""
+        return short_code(self._optimum.objective.covariance, self._fitted.mixture.layout.size)
 
     @property
     def n_components(self) -> int:
@@ -117,7 +120,14 @@ class Estimate(Fit):
     @property
     def bic(self) -> float:
         """Schwarz's criterion. Smaller is better."""
-        return float(self.n_parameters * np.log(self._fitted.dataset.n_rows) - 2 * self.loglik)
+        n_rows = self._fitted.dataset.total_weight
+        return float(self.n_parameters * np.log(n_rows) - 2 * self.loglik)
+
+    @property
+    def sabic(self) -> float:
+        """BIC adjusted for the sample size, with (n + 2) / 24 in place of n (Sclove, 1987)."""
+        adjusted = (self._fitted.dataset.total_weight + 2) / 24
+        return float(self.n_parameters * np.log(adjusted) - 2 * self.loglik)
 
     @cached_property
     def icl(self) -> float:
@@ -128,15 +138,31 @@ class Estimate(Fit):
         return self.bic - 2 * self._fitted.dataset.source.total(certainty)
 
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
-        """Refit the model to `m` bootstrap samples, starting each time from this estimate."""
+        return with_doubt(self._fitted, self._optimum.params, self._refits(m, rng), rng)
+
+    @cached_property
+    def _aligned_draws(self) -> Sequence[Parameters]:
+        return self._refits(ALIGNED_DRAWS, np.random.default_rng(0), by_weight=True)
+
+    def _refits(
+        self, m: int, rng: np.random.Generator, by_weight: bool = False
+    ) -> list[Parameters]:
+        """Refit the model to `m` bootstrap samples, starting each time from this estimate.
+
+        With `by_weight`, a row of weight w is resampled as w rows would be, and not as one.
+        """
+        dataset = self._fitted.dataset
         mixture = self._fitted.mixture
         params = self._optimum.params
         refits = []
         for seed in rng.integers(2**62, size=m).tolist():
-            rows = self._fitted.dataset.source.resample(seed)
+            if by_weight and dataset.weights is not None:
+                rows = replace(dataset, weights=rng.gamma(dataset.weights)).source
+            else:
+                rows = dataset.source.resample(seed)
             climb = Climb(mixture, rows, self._optimum.objective, params)
             refits.append(climb.run(_REFIT_MAX_ITER, _REFIT_TOL).point.params)
-        return with_doubt(self._fitted, params, refits, rng)
+        return refits
 
     def _variables(self) -> "xr.Dataset":
         import xarray as xr
@@ -152,7 +178,9 @@ class Estimate(Fit):
         state += f" after {self.n_iter} passes"
         if self.degenerate:
             state += ", degenerate"
+        if self.covariance:
+            state = f"covariance {self.covariance}, {state}"
         return [
-            f"{self.method.upper()}, covariance {self.covariance}, {state}",
+            f"{self.method.upper()}, {state}",
             f"Log likelihood {self.loglik:.2f}, {self.n_parameters} parameters, BIC {self.bic:.2f}",
         ]

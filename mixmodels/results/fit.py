@@ -5,16 +5,16 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mixmodels.arrays import Array, Data, Parameters, Records, SameType, Seed, generator_and_seed
-from mixmodels.errors import FitWarning, check_count, warn
+from mixmodels.errors import DataError, FitWarning, check_count, warn
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX
-from mixmodels.results import regression
+from mixmodels.results import classes, membership, outcomes, regression
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.imputations import Imputations, Origin, draw_tables, own_copy
 from mixmodels.results.predictor import as_classes, find_fills, for_each_table
@@ -31,6 +31,9 @@ _MOST_LEFT_OUT_SHOWN = 10
 _MOST_ROWS_SHOWN = 20
 _MOST_TEXT_COLUMNS = 13
 _MOST_HTML_COLUMNS = 25
+# The draws over which `outcome_means` measures what the parameters' uncertainty adds. Under EM each
+# is a refit, so more would be slower.
+ALIGNED_DRAWS = 50
 
 
 def _modes(draws: Array) -> Array:
@@ -51,6 +54,11 @@ class Fit(ABC):
     @abstractmethod
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
         """Exactly `m` draws that carry the parameters' uncertainty."""
+
+    @property
+    @abstractmethod
+    def _aligned_draws(self) -> Sequence[Parameters]:
+        """Some draws that carry that uncertainty, with the components in the fit's own order."""
 
     @abstractmethod
     def _variables(self) -> "xr.Dataset":
@@ -326,6 +334,8 @@ class Fit(ABC):
 
         fitted = self._fitted
         layout = fitted.mixture.layout
+        if not layout.size:
+            raise ValueError("The model has no numeric columns. See item_probabilities().")
         chosen = (
             layout.numeric
             if columns is None
@@ -359,6 +369,102 @@ class Fit(ABC):
         """
         frame = self._fitted.simulate(check_count("n", n, 0), np.random.default_rng(random_seed))
         return self._fitted.dataset.table.like(frame)
+
+    def item_probabilities(self) -> pd.DataFrame:
+        """The probability of each level of each categorical column, in each component.
+
+        Those of ordinal and nominal columns are simulated, to within about 0.002.
+
+        Returns
+        -------
+        DataFrame
+            With the rows (column, level), and a column for each component.
+
+        Examples
+        --------
+        >>> items = mm.datasets.load("pbc")[:312][["ascites", "hepato", "spiders", "stage"]]
+        >>> fit = mm.fit_em(mm.specify(items, "latent_class", n_components=2), random_seed=1)
+        >>> fit.item_probabilities().loc["stage"].shape
+        (4, 2)
+        """
+        if not self._fitted.mixture.has_items:
+            raise ValueError("The model has no columns of levels. For its means, see summary().")
+        return classes.item_probabilities(self._fitted)
+
+    @cached_property
+    def _separation(self) -> classes.Separation:
+        return classes.separation(self._fitted)
+
+    @property
+    def entropy(self) -> float:
+        """The relative entropy: 1 if every row's component is certain, and 0 if all are equal."""
+        return self._separation.relative_entropy
+
+    def classification_table(self) -> pd.DataFrame:
+        """The mean probability of each component, among the rows that are assigned to each.
+
+        Returns
+        -------
+        DataFrame
+            With a row for each most probable component. A diagonal near 1 shows clear classes.
+
+        Examples
+        --------
+        >>> items = mm.datasets.load("pbc")[:312][["ascites", "hepato", "spiders", "stage"]]
+        >>> fit = mm.fit_em(mm.specify(items, "latent_class", n_components=2), random_seed=1)
+        >>> fit.classification_table().sum(axis=1).round(6).tolist()
+        [1.0, 1.0]
+        """
+        return classes.classification_table(self._separation.assigned)
+
+    def membership(self) -> pd.DataFrame:
+        """How the `covariates=` change the log odds of each component against component 0.
+
+        Under EM the standard errors come from the observed information. For a posterior they are
+        its standard deviations.
+
+        Returns
+        -------
+        DataFrame
+            With the rows (component, term), and the columns `estimate` and `std_error`.
+
+        Examples
+        --------
+        >>> table = mm.datasets.load("pbc")[:312][["ascites", "hepato", "spiders", "stage", "age"]]
+        >>> model = mm.specify(table, "latent_class", n_components=2, covariates="age")
+        >>> mm.fit_em(model, random_seed=1).membership().index.tolist()
+        [(1, 'intercept'), (1, 'age')]
+        """
+        return membership.membership(self._fitted)
+
+    def outcome_means(self, values: Any) -> pd.DataFrame:
+        """Compare a variable from outside the model across the components.
+
+        Rows are often assigned to the wrong component, which would shrink the differences. The
+        method of Bolck, Croon and Hagenaars (2004) corrects for that.
+
+        Parameters
+        ----------
+        values : array, Series or label
+            One for each fitted row, or the name of a column that the model leaves out. Rows with
+            a missing value are skipped. Text or a Categorical gives each level's share.
+
+        Returns
+        -------
+        DataFrame
+            The `mean` and `std_error` in each component, or for each (component, level).
+            `attrs["p_value"]` is that of Wald's test that the components are all equal.
+
+        Examples
+        --------
+        >>> items = mm.datasets.load("pbc")[:312][["ascites", "hepato", "spiders", "stage"]]
+        >>> fit = mm.fit_em(mm.specify(items, "latent_class", n_components=2), random_seed=1)
+        >>> fit.outcome_means(mm.datasets.load("pbc")["bili"][:312]).attrs["p_value"] < 0.001
+        True
+        """
+        if not self._fitted.dataset.is_in_memory:
+            raise DataError("outcome_means needs a fit to a table in memory, and not on Dask.")
+        return outcomes.outcome_means(self._fitted, values, lambda: self._aligned_draws)
 
     def regression(self) -> "xr.Dataset":
         """For `cluster_weighted`: each component's regression of the outputs on the inputs.
@@ -432,7 +538,8 @@ class Fit(ABC):
     def summary(self) -> pd.DataFrame:
         """Each component's weight, and its mean and standard deviation in each column.
 
-        A posterior gives its means, for the components that usually hold rows.
+        A column of levels has each level's probability. A posterior gives its means, for the
+        components that usually hold rows.
 
         Returns
         -------
@@ -446,7 +553,8 @@ class Fit(ABC):
         """
         fitted = self._fitted
         mixture = fitted.mixture
-        variables = self._variables()[["weights", "mu", *mixture.family.summarised]]
+        of_numbers = ["mu", *mixture.family.summarised] if mixture.layout.size else []
+        variables = self._variables()[["weights", *of_numbers]]
         variables = variables.mean({"chain", "draw"} & set(variables.dims))
         weights = variables["weights"].to_pandas()
         parts = {}
@@ -454,13 +562,18 @@ class Fit(ABC):
             parts["weight in class"] = weights.T
         else:
             parts["weight"] = weights.to_frame("")
-        means = variables["mu"].to_pandas()
-        variances = mixture.family.variances(fitted.aligned.params).mean((0, 1))
-        parts["mean"] = means
-        parts["sd"] = pd.DataFrame(np.sqrt(variances), means.index, means.columns)
+        if of_numbers:
+            means = variables["mu"].to_pandas()
+            variances = mixture.family.variances(fitted.aligned.params).mean((0, 1))
+            parts["mean"] = means
+            parts["sd"] = pd.DataFrame(np.sqrt(variances), means.index, means.columns)
         for name in mixture.family.summarised:
             values = variables[name].to_pandas()
             parts[name] = values if values.ndim == 2 else values.to_frame("")
+        if mixture.has_items:
+            items = self.item_probabilities().T
+            names = [f"{label}[{level}]" for label, level in items.columns]
+            parts["probability"] = items.set_axis(names, axis=1)
         table = pd.concat(parts, axis=1, names=[None, None])
         if mixture.law.is_capped and not fitted.optimum:
             is_usually_occupied = (fitted.aligned.counts > 0).mean((0, 1)) > 0.5

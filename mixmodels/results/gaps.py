@@ -39,7 +39,8 @@ class Gaps:
         self.cells = layout.encode(frame)
         series = layout.series(frame)
         self.missing = np.isnan(self.cells.values)
-        self.numbers = np.hstack([column.numbers(series) for column in layout.numeric])
+        by_column = [column.numbers(series) for column in layout.numeric]
+        self.numbers = np.hstack([np.zeros((len(frame), 0)), *by_column])
         self.rows, self.columns = np.nonzero(self.missing)
         self.center = layout.center[self.columns]
         self.scale = layout.scale[self.columns]
@@ -181,7 +182,9 @@ class Gaps:
 
     def constant_groups(self) -> dict[str, Variables]:
         """ArviZ's groups for the observed cells, and for the places of the latent ones."""
-        observed: Variables = {"y_observed": (("observed_cell",), self.numbers[~self.missing])}
+        observed: Variables = {}
+        if self.layout.size:
+            observed["y_observed"] = ("observed_cell",), self.numbers[~self.missing]
         for column, names in self.mixture.categorical.names.items():
             levels = self.cells.codes[:, column.at] - column.first_code
             observed[names.observed] = (f"{names.observed}_cell",), levels[levels >= 0]
@@ -209,10 +212,13 @@ class Gaps:
 
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Variables:
         """For each draw, a new table's cells in the places of the observed ones."""
-        tables = [self.mixture.simulate(params, len(self.missing), rng) for params in draws]
+        covariates = self.cells.covariates
+        tables = [self.mixture.simulate(each, len(covariates), rng, covariates) for each in draws]
         standardised = np.array([table.completed for table in tables])
         numbers = self.layout.center + self.layout.scale * standardised
-        variables: Variables = {"y_observed": (("observed_cell",), numbers[:, ~self.missing])}
+        variables: Variables = {}
+        if self.layout.size:
+            variables["y_observed"] = ("observed_cell",), numbers[:, ~self.missing]
         for column, names in self.mixture.categorical.names.items():
             seen = self.cells.codes[:, column.at] >= 0
             codes = np.array([table.codes[seen, column.at] for table in tables])

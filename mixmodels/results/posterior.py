@@ -10,7 +10,7 @@ from mixmodels.arrays import Array, Data, Parameters, Seed
 from mixmodels.errors import DataError, FitWarning, warn
 from mixmodels.inference.specification import specification_of
 from mixmodels.mixtures.declarations import Variables
-from mixmodels.results.fit import Fit
+from mixmodels.results.fit import ALIGNED_DRAWS, Fit
 from mixmodels.results.fitted import Fitted
 from mixmodels.results.gaps import Gaps
 from mixmodels.results.labels import relabelled_draws
@@ -96,11 +96,13 @@ def _check_same_table(gaps: Gaps, observed: Any) -> None:
 def new_posterior(fitted: Fitted) -> "Posterior":
     """Wrap draws that were just made, and warn of anything doubtful in them."""
     posterior = Posterior(fitted)
-    family_caveat = fitted.mixture.family.posterior_caveat(fitted.some_draws(_INSPECTED_DRAWS))
+    draws = fitted.some_draws(_INSPECTED_DRAWS)
+    family_caveat = fitted.mixture.family.posterior_caveat(draws)
+    separation = fitted.mixture.law.separation(draws, use_prior=True)
     weights_caveat = fitted.mixture.law.caveat(posterior.n_occupied)
     is_bent = fitted.source is not None and fitted.source.bends_the_fit
     terms_caveat = poor_fit_caveat(fitted) if is_bent else None
-    for message in (weights_caveat, family_caveat, terms_caveat):
+    for message in (weights_caveat, separation, family_caveat, terms_caveat):
         if message:
             warn(message, FitWarning)
     return posterior
@@ -157,6 +159,10 @@ class Posterior(Fit):
 
     def _imputation_draws(self, m: int, rng: np.random.Generator) -> Sequence[Parameters]:
         return self._fitted.draws.pick(self._fitted.draws.spaced(m, rng.random()))
+
+    @property
+    def _aligned_draws(self) -> Sequence[Parameters]:
+        return self._fitted.some_draws(ALIGNED_DRAWS, aligned=True)
 
     def _variables(self) -> "xr.Dataset":
         mixture = self._fitted.mixture

@@ -149,7 +149,7 @@ class Predictor:
             out = self.mixture.new_predictions(len(order))
             total = np.zeros(len(order))
             for params in self.draws:
-                total += family.outlier_weights(rows, params, out)
+                total += family.outlier_weights(*self.mixture.for_family(rows, params), out)
             return total[order.argsort()] / len(self.draws)
 
         return table.per_row(self.per_row(table, answer))

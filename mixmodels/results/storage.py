@@ -81,7 +81,7 @@ def _describe(fitted: Fitted, packer: Packer) -> dict[str, Any]:
     }
 
 
-def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
+def _rebuild(saved: dict[str, Any], packer: Packer, weights: Array | None) -> Specification:
     """Make the model and its table again from what `_describe` gave."""
     name = saved["model"]
     table = packer.unpack_table(saved["table"])
@@ -91,7 +91,7 @@ def _rebuild(saved: dict[str, Any], packer: Packer) -> Specification:
     prior_types = {kind.__name__: kind for kind in recipe_of(name).priors}
     prior = prior_types[saved["prior"]["kind"]](**saved["prior"]["fields"])
     inputs = from_plain(saved["inputs"])
-    dataset = replace(Dataset.in_memory(table, layout), n_rows=saved["n_rows"])
+    dataset = replace(Dataset.in_memory(table, layout), n_rows=saved["n_rows"], weights=weights)
     # This sets a cached property. A Dask table is not saved whole, so it cannot be computed again.
     vars(dataset)["log_jacobian"] = saved["log_jacobian"]
     mixture = build_mixture(
@@ -141,6 +141,7 @@ def write_fit(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         estimate = fitted.optimum._asdict()
         params = estimate.pop("params")
         arrays = {"history": estimate.pop("history")}
+        arrays["sample_weight"] = fitted.dataset.weights
         description["estimate"] = estimate | {"objective": fitted.optimum.objective._asdict()}
     else:
         params = draws.params
@@ -167,7 +168,7 @@ def read_fit(file: SavedFile) -> Fitted:
     arrays = _arrays_in(tree, "run")
     if version == 1:
         upgrade_from_1(saved, arrays)
-    model = _rebuild(saved, packer)
+    model = _rebuild(saved, packer, arrays.pop("sample_weight", None))
     estimate = saved.get("estimate")
     if estimate:
         objective = Objective(**estimate.pop("objective"))

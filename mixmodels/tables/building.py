@@ -24,6 +24,7 @@ from mixmodels.tables.kinds import (
     Censored,
     Column,
     Constant,
+    Covariate,
     Limit,
     Measured,
     Nominal,
@@ -58,6 +59,8 @@ def build_column(
     place = {"position": position, "label": label}
     if kind.option == "limit":
         return Limit(reason="the limits of a censored column", **place)
+    if kind.option == "covariates":
+        return Covariate.of(cells, sampled_cells, **place)
     if kind.option not in MODELLED_KINDS:
         return Column(reason=kind.option, **place)
     if kind.option == "censored":

@@ -16,6 +16,7 @@ from mixmodels.tables.kinds import (
     Cells,
     Column,
     Constant,
+    Covariate,
     Discrete,
     Grouping,
     Numeric,
@@ -78,6 +79,7 @@ class Layout:
         n_values = 0
         n_codes = 0
         n_levels = 0
+        n_terms = 0
         for column in columns:
             if isinstance(column, Category):
                 column = replace(column, at=n_codes, first_code=n_levels)
@@ -86,6 +88,9 @@ class Layout:
             elif isinstance(column, Numeric):
                 column = replace(column, at=n_values)
                 n_values += len(column.names)
+            elif isinstance(column, Covariate):
+                column = replace(column, at=n_terms)
+                n_terms += len(column.names)
             placed.append(column)
         return cls(tuple(placed), missing_share)
 
@@ -100,6 +105,10 @@ class Layout:
     @cached_property
     def discrete(self) -> list[Discrete]:
         return [column for column in self.columns if isinstance(column, Discrete)]
+
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        return [column for column in self.columns if isinstance(column, Covariate)]
 
     @cached_property
     def grouping(self) -> Grouping | None:
@@ -227,7 +236,10 @@ class Layout:
         limits = np.full((n_rows, n_limited, 2), np.inf)
         limits[..., 0] = -np.inf
         groups = np.full((n_rows, 1 if self.grouping else 0), -1, np.int32)
-        return Cells(np.full((n_rows, self.size), np.nan), codes, limits, groups)
+        n_terms = sum(len(column.names) for column in self.covariates)
+        cells = Cells.plain(np.full((n_rows, self.size), np.nan), codes)
+        covariates = np.full((n_rows, n_terms), np.nan)
+        return cells._replace(limits=limits, groups=groups, covariates=covariates)
 
     def series(self, frame: pd.DataFrame, places: Places | None = None) -> dict[int, pd.Series]:
         """The columns of `frame`, by their positions in the fitted table.

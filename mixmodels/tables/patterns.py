@@ -59,6 +59,8 @@ def group_rows(cells: Cells) -> tuple[Rows, Array]:
         limits=limits[order],
         order=columns,
         groups=np.ascontiguousarray(cells.groups[order], dtype=np.int32),
+        covariates=cells.covariates[order],
+        weights=cells.weights[order],
     )
     return rows, order.astype(np.int32)
 
@@ -89,7 +91,8 @@ def ungroup(rows: Rows) -> Cells:
         free = np.tile([-np.inf, np.inf], (*values.shape, 1))
         values = np.hstack([values, rows.limits[..., 0]])[:, back]
         limits = np.hstack([free, rows.limits])[:, back]
-    return Cells(np.where(missing_mask(rows), np.nan, values), rows.codes, limits, rows.groups)
+    values = np.where(missing_mask(rows), np.nan, values)
+    return Cells(values, rows.codes, limits, rows.groups, rows.covariates, rows.weights)
 
 
 def slice_rows(rows: Rows, span: slice) -> Rows:
@@ -106,6 +109,8 @@ def slice_rows(rows: Rows, span: slice) -> Rows:
         limits=rows.limits[span],
         order=rows.order,
         groups=rows.groups[span],
+        covariates=rows.covariates[span],
+        weights=rows.weights[span],
     )
 
 

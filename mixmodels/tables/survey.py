@@ -32,6 +32,9 @@ _FEWEST_DERIVED = 10
 # How many columns a message lists. More would be complete, but hard to read.
 _MOST_NAMED = 20
 _MOST_EXPLAINED = 8
+# An item with more levels than this is probably a number or an identifier.
+_MOST_ITEM_LEVELS = 20
+_LEAST_UNEXPLAINED = 1e-7  # the share of a covariate's sd that the others must leave
 
 _NOT_NUMERIC = "not numeric, and not in categorical="
 
@@ -42,6 +45,7 @@ def survey(
     columns: Columns = None,
     target: Hashable | None = None,
     detect: bool = False,
+    all_categorical: bool = False,
     sample: pd.DataFrame | None = None,
     roles: Mapping[str, Columns] | None = None,
     **options: Any,
@@ -50,6 +54,7 @@ def survey(
 
     With `detect`, categories and identifiers are recognised, and columns that span orders of
     magnitude are taken in logs. `sample` stands in for the frame where only moments are needed.
+    With `all_categorical`, each of the `columns` is categorical unless an option names it.
     `roles` gives the columns that the imputer's options "groups", "derived" and "applies" name.
     """
     if frame.shape[0] == 0 or frame.shape[1] == 0:
@@ -63,6 +68,8 @@ def survey(
     }
     declared = declared_kinds(frame, target, **options)
     declared |= _left_out_by_role(frame, positions_by_role)
+    if all_categorical:
+        declared = _as_items(frame, columns, declared)
     kinds = _assign_kinds(frame, columns, declared, detect)
     n_modelled = sum(kind.option in MODELLED_KINDS for kind in kinds.values())
     if n_modelled > MAX_COLUMNS:
@@ -76,15 +83,65 @@ def survey(
     ]
     numeric = [column.position for column in built if isinstance(column, Numeric)]
     layout = Layout.of(built, _missing_share(sample, numeric))
-    # Only the default imputer can do without numeric columns.
-    if not numeric and not (detect and n_modelled > 0):
+    # Only the default imputer and the latent class model can do without numeric columns.
+    if all_categorical:
+        _check_items(layout, sample)
+    elif not numeric and not (detect and n_modelled > 0):
         raise _no_numeric_column(layout)
+    _check_covariates(layout, frame)
 
     _warn_of_text_columns(layout)
     with_role = {position for positions in positions_by_role.values() for position in positions}
     without_role = [position for position in numeric if position not in with_role]
     _warn_of_disjoint_columns(frame, sample, without_role)
     return layout
+
+
+def _as_items(
+    frame: pd.DataFrame, columns: Columns, declared: dict[int, Declared]
+) -> dict[int, Declared]:
+    """The kinds of a latent class model's columns, which are all categorical or covariates."""
+    for position, kind in declared.items():
+        if kind.option not in (CATEGORICAL, "covariates"):
+            raise DataError(
+                f"A latent class model takes every item as categorical, so leave column "
+                f"{frame.columns[position]!r} out of ordinal=, nominal=, censored= and target=."
+            )
+    every = range(frame.shape[1])
+    chosen = every if columns is None else column_positions(frame, columns, "columns=")
+    return dict.fromkeys(chosen, Declared(CATEGORICAL)) | declared
+
+
+def _check_items(layout: Layout, sample: pd.DataFrame) -> None:
+    if not layout.categorical:
+        raise DataError("A latent class model needs items, and the table has none that varies.")
+    for column in layout.categorical:
+        if len(column.levels) > _MOST_ITEM_LEVELS:
+            is_number = holds_numbers(sample.iloc[:, column.position])
+            remedy = "Group its values, or name it in covariates=" if is_number else "Merge some"
+            warn(
+                f"Column {column.label!r} has {len(column.levels)} values, and each is taken as a "
+                f"category of its own. {remedy}, or leave it out with columns=."
+            )
+
+
+def _check_covariates(layout: Layout, frame: pd.DataFrame) -> None:
+    """Refuse a term that is a linear function of those before it."""
+    if not layout.covariates:
+        return
+    terms = Layout(tuple(layout.covariates), 0.0).encode(frame).covariates
+    terms = terms - terms.mean(0)
+    names = [name for column in layout.covariates for name in column.names]
+    unexplained = np.zeros(len(names))
+    triangle: Any = np.linalg.qr(terms / np.linalg.norm(terms, axis=0), mode="r")
+    diagonal = np.abs(triangle.diagonal())
+    unexplained[: len(diagonal)] = diagonal
+    if unexplained.min() < _LEAST_UNEXPLAINED:
+        raise DataError(
+            f"Covariate {names[np.argmax(unexplained < _LEAST_UNEXPLAINED)]!r} is a linear "
+            "function "
+            "of the covariates before it, so their effects cannot be told apart. Drop one."
+        )
 
 
 def _left_out_by_role(
@@ -163,7 +220,8 @@ def _no_numeric_column(layout: Layout) -> DataError:
     reasons = "; ".join(f"{label!r} is {reason}" for label, reason in left_out)
     return DataError(
         f"The table has no numeric column to model ({reasons or 'all are categorical'}). "
-        "If numbers were read as text, convert them, or read the file with mm.read_table."
+        "If numbers were read as text, convert them, or read the file with mm.read_table. "
+        "For a table of categories, use mm.latent_class."
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mixmodels as mm
-from mixmodels.families.catalogue import MODELS
+from mixmodels.families.catalogue import MODELS, NUMERIC_MODELS
 from mixmodels.families.factor import filtering as factor_filter
 from mixmodels.families.gaussian import filtering as normal_filter
 from mixmodels.inference.em import Climb
@@ -93,7 +93,7 @@ def spoilt_parameters(start):
 
 
 @pytest.mark.parametrize("options", [{}, {"censored": {"x": (-0.5, None)}}], ids=str)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", NUMERIC_MODELS)
 def test_sweeps_and_predictions_report_spoilt_parameters(model, options):
     specification, start = started(model, **options)
     mixture, dataset = specification.mixture, specification.dataset
@@ -110,7 +110,7 @@ def test_sweeps_and_predictions_report_spoilt_parameters(model, options):
             log_densities(mixture, [params], cells)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", NUMERIC_MODELS)
 def test_em_reports_spoilt_parameters(model):
     specification, start = started(model)
     for params in spoilt_parameters(start):

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import mixmodels as mm
-from mixmodels.families.catalogue import MODELS
+from mixmodels.families.catalogue import MODELS, NUMERIC_MODELS
 
 IRIS = mm.datasets.load("iris")
 COLUMNS = ["sepal_length", "sepal_width", "petal_length"]
@@ -24,7 +24,7 @@ def prior_of(prior, table=TABLE, name="gaussian_mixture", **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [(name, kind) for name, recipe in MODELS.items() for kind in recipe.priors]
+    ("name", "kind"), [(name, kind) for name in NUMERIC_MODELS for kind in MODELS[name].priors]
 )
 def test_every_field_of_every_prior_is_matched_by_label(name, kind):
     names = [field for field in FIELDS if hasattr(kind, field)]

@@ -31,7 +31,7 @@ from mixmodels.mixtures.declarations import (
     Variables,
 )
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
-from mixmodels.mixtures.parts import Block, NoMode, Sweep
+from mixmodels.mixtures.parts import Block, NoMode, Sweep, state_of
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
 
@@ -55,10 +55,6 @@ def _inverses(matrices: Array) -> Array:
     """Exactly symmetric, as the kernels want them."""
     inverses = np.linalg.inv(matrices)
     return (inverses + inverses.swapaxes(-1, -2)) / 2
-
-
-def _state(params: Parameters) -> AdaptiveState:
-    return AdaptiveState(*(params[name] for name in AdaptiveState._fields))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +124,14 @@ class AdaptiveFamily(NoMode, NormalRows, LearnedPrior, CompiledSweeps):
         return super().statistics(params, latents._replace(completed=signals), rng)
 
     def _draw_components(self, sweep: Sweep) -> None:
-        draw_parameters(sweep.stats, _state(sweep.params), self.prior, sweep.rng)
+        draw_parameters(sweep.stats, state_of(AdaptiveState, sweep.params), self.prior, sweep.rng)
 
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
     ) -> None:
-        model = chain.AdaptiveModel(normal_state(params), _state(params), self.prior, law)
+        model = chain.AdaptiveModel(
+            normal_state(params), state_of(AdaptiveState, params), self.prior, law
+        )
         if run.rows.limits.size:
             chain.run_sweeps_with_intervals(run, model, rng)
         else:

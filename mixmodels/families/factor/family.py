@@ -165,7 +165,7 @@ class FactorFamily(Family, JointlyNormal, Filtering, LowRank):
         params["noise"] = np.maximum(params["noise"], MARGIN * self.prior.floor)
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
-        return passes.expected_statistics(rows.values, ~missing_mask(rows), rows.codes, params)
+        return passes.expected_statistics(rows, params)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator

@@ -96,11 +96,16 @@ def _new_statistics(params: Parameters, n_grams: int) -> Statistics:
     )
 
 
-def expected_statistics(values: Array, seen: Array, codes: Array, params: Parameters) -> Statistics:
+def expected_statistics(rows: Rows, params: Parameters) -> Statistics:
     """The E-step of Ghahramani and Hinton (1996), with the gaps integrated out."""
-    stats = _new_statistics(params, values.shape[1] + 1)
-    for batch in batches(values, seen, codes, params):
+    seen = ~missing_mask(rows)
+    codes = rows.codes
+    stats = _new_statistics(params, seen.shape[1] + 1)
+    for batch in batches(rows.values, seen, codes, params):
         shares, logs = batch.shares()
+        if rows.weights.size:
+            shares *= rows.weights[batch.span, 0]
+            logs *= rows.weights[batch.span, 0]
         design = np.concatenate([np.ones((*shares.shape, 1)), batch.means], axis=2)
         grams = design[..., None] * design[..., None, :]
         grams[..., 1:, 1:] += batch.covariances()

@@ -131,6 +131,7 @@ def expected_statistics(
     values: Array,
     status: Array,
     codes: Array,
+    row_weights: Array,
     starts: Array,
     state: GaussianState,
     out: Predictions,
@@ -169,7 +170,7 @@ def expected_statistics(
                     if level >= 0:
                         log_joint[k] += state.log_levels[level, k]
             out.log_density[row] = log_total(log_joint)
-            stats.loglik[0] += out.log_density[row]
+            stats.loglik[0] += row_weights[row] * out.log_density[row]
             # Far in the tail, the log density is so large that rounding loses the log of the sum.
             # The shares would then add up to more than one, so they are normalised again.
             total = 0.0
@@ -177,15 +178,16 @@ def expected_statistics(
                 shares[k] = math.exp(log_joint[k] - out.log_density[row])
                 total += shares[k]
             for k in range(n_components):
-                weight = shares[k] / total
-                out.responsibilities[row, k] = weight
+                share = shares[k] / total
+                out.responsibilities[row, k] = share
+                weight = row_weights[row] * share
                 stats.count[k] += weight
                 for level in codes[row]:
                     if level >= 0:
                         stats.level_counts[level, k] += weight
                 for i in range(p):
                     residual = residuals[k, t, i]
-                    out.means[row, i] += weight * (state.mu[k, i] + residual)
+                    out.means[row, i] += share * (state.mu[k, i] + residual)
                     stats.total[k, i] += weight * residual
                     for j in range(p):
                         product = covariances[k, t, i, j] + residual * residuals[k, t, j]

@@ -17,7 +17,7 @@ from mixmodels.mixtures.declarations import COMPONENT_COLUMN, COMPONENT_MATRIX, 
 from mixmodels.mixtures.kernels import centres
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
-from mixmodels.mixtures.parts import Block, Objective, Sweep
+from mixmodels.mixtures.parts import Block, Objective, Sweep, state_of
 
 
 class GaussianFamily(
@@ -35,10 +35,10 @@ class GaussianFamily(
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
     ) -> None:
-        chain.run_sweeps(run, GaussianState(**params), self.prior, law, rng)
+        chain.run_sweeps(run, state_of(GaussianState, params), self.prior, law, rng)
 
     def split_or_merge(self, sweep: Sweep, law: DiscretePrior) -> None:
-        state = GaussianState(**sweep.params)
+        state = state_of(GaussianState, sweep.params)
         count = sweep.stats.count
         split_merge.split_or_merge(sweep.latents, count, state, self.prior, law, sweep.rng)
 
@@ -54,7 +54,7 @@ class GaussianFamily(
         draw_covariances(stats.count, scatter, params["cov"], prior, sweep.rng)
 
     def _redraw_empty(self, sweep: Sweep) -> None:
-        state = GaussianState(**sweep.params)
+        state = state_of(GaussianState, sweep.params)
         conditionals.redraw_empty(sweep.stats.count, state, self.prior, sweep.rng)
 
     def blocks(self) -> Iterator[Block]:

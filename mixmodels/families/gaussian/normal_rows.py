@@ -52,7 +52,7 @@ class NormalRows(Family, JointlyNormal, ExactCensoring, Filtering):
         return {"mu": mu, "cov": cov}
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
-        kernels = runs if _has_long_runs(rows) else mixed_rows
+        kernels = runs if _has_long_runs(rows) and not rows.weights.size else mixed_rows
         return kernels.expected_statistics(rows, normal_state(params))
 
     def draw_rows(
@@ -88,8 +88,15 @@ class NormalRows(Family, JointlyNormal, ExactCensoring, Filtering):
         is_first |= np.arange(len(order)) % _LONGEST_CENSORED_RUN == 0
         starts = np.append(np.flatnonzero(is_first), len(order))
         in_runs = Predictions(*map(np.zeros_like, out))
+        weights = cells.row_weights[order]
         stats = censored.expected_statistics(
-            values[order], status, cells.codes[order], starts, normal_state(params), in_runs
+            values[order],
+            status,
+            cells.codes[order],
+            weights,
+            starts,
+            normal_state(params),
+            in_runs,
         )
         for target, source in zip(out, in_runs, strict=True):
             target[order] = source

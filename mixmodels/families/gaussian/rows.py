@@ -19,6 +19,7 @@ from mixmodels.kernels.tile_steps import (
     gap_moments,
     new_sums,
     unpack_sums,
+    weigh_tile,
 )
 from mixmodels.kernels.tiles import TILE, new_workspace, pack, score_tile
 
@@ -37,6 +38,7 @@ def expected_statistics(rows: Rows, state: GaussianState) -> Statistics:
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = score_tile(rows, first, count, pattern, work)
+        weigh_tile(rows, first, count, work)
         add_products(count, work, sums)
         add_counts(rows, first, count, work, sums)
         for t in range(count):

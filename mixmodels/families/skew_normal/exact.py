@@ -92,12 +92,15 @@ def expected_statistics(
             for t in range(count):
                 row = start + t
                 log_density = normalise(weights[t])
-                stats.loglik[0] += log_density
                 if len(out.log_density):
                     out.log_density[row] = log_density
                     predict_row(
                         rows, row, state, given, weights[t], means[:, t], covs[:, t], bounds, out
                     )
+                row_weight = rows.weights[row, 0] if rows.weights.shape[1] else 1.0
+                stats.loglik[0] += row_weight * log_density
+                for k in range(n_components):
+                    weights[t, k] *= row_weight
 
             for k in range(n_components):
                 summed_cov = np.zeros((d, d))

@@ -38,7 +38,7 @@ from mixmodels.mixtures.declarations import (
 )
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
-from mixmodels.mixtures.parts import Block, Objective, Sweep
+from mixmodels.mixtures.parts import Block, Objective, Sweep, state_of
 from mixmodels.mixtures.priors import HierarchicalPrior, PerColumn, Prior
 from mixmodels.tables.layout import Layout
 
@@ -143,7 +143,7 @@ class SkewNormalFamily(
         self, rows: Rows, params: Parameters, bounds: Array, out: Predictions
     ) -> Statistics:
         center = np.concatenate([params["location"], params["skew"]], axis=1)
-        return exact.expected_statistics(rows, SkewState(**params), center, bounds, out)
+        return exact.expected_statistics(rows, state_of(SkewState, params), center, bounds, out)
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         return self._integrate(rows, params, _NO_BOUNDS, _NO_PREDICTIONS)
@@ -160,7 +160,7 @@ class SkewNormalFamily(
         latents: Latents,
         rng: np.random.Generator,
     ) -> None:
-        draw_rows(rows, SkewState(**params), latents, bounds, out, rng)
+        draw_rows(rows, state_of(SkewState, params), latents, bounds, out, rng)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
@@ -171,12 +171,14 @@ class SkewNormalFamily(
     def statistics(
         self, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
-        return conditionals.skew_statistics(SkewState(**params), latents)
+        return conditionals.skew_statistics(state_of(SkewState, params), latents)
 
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
     ) -> None:
-        chain.run_sweeps(run, SkewState(**params), self.prior, self.skew_precision, law, rng)
+        chain.run_sweeps(
+            run, state_of(SkewState, params), self.prior, self.skew_precision, law, rng
+        )
 
     def row_cost(self, exact: bool) -> float:
         if not exact:
@@ -197,7 +199,7 @@ class SkewNormalFamily(
         return mu, np.block([[params["scale"] + skew**2, skew], [skew, eye]])
 
     def _draw_regression(self, sweep: Sweep) -> None:
-        state = SkewState(**sweep.params)
+        state = state_of(SkewState, sweep.params)
         conditionals.draw_regression(sweep.stats, state, self.prior, self.skew_precision, sweep.rng)
 
     def _draw_scales(self, sweep: Sweep) -> None:
@@ -210,7 +212,11 @@ class SkewNormalFamily(
         # This move needs the rows' latents, which are absent when Dask's workers hold them.
         if len(sweep.latents.labels):
             conditionals.move_skewness(
-                sweep.latents, SkewState(**sweep.params), self.prior, self.skew_precision, sweep.rng
+                sweep.latents,
+                state_of(SkewState, sweep.params),
+                self.prior,
+                self.skew_precision,
+                sweep.rng,
             )
 
     def blocks(self) -> Iterator[Block]:
@@ -225,7 +231,7 @@ class SkewNormalFamily(
         weight = 1.0 if objective.use_prior else 1e-100
         prior = self.prior._replace(mean_precision=weight * self.prior.mean_precision)
         params.update(location=params["location"].copy(), skew=params["skew"].copy())
-        state = SkewState(**params)
+        state = state_of(SkewState, params)
         no_noise = np.zeros_like(stats.center)
         conditionals.set_regression(stats, state, prior, weight * self.skew_precision, no_noise)
         if objective.use_prior:

@@ -34,7 +34,7 @@ from mixmodels.mixtures.intervals import NO_CONDITIONALS, Conditionals
 from mixmodels.mixtures.kernels import centres
 from mixmodels.mixtures.kernels.covariances import draw_covariances
 from mixmodels.mixtures.kernels.discrete import DiscretePrior
-from mixmodels.mixtures.parts import Block, Objective, Sweep
+from mixmodels.mixtures.parts import Block, Objective, Sweep, state_of
 from mixmodels.mixtures.priors import Prior
 from mixmodels.tables.layout import Layout
 
@@ -134,20 +134,22 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
 
     def expect(self, rows: Rows, params: Parameters) -> Statistics:
         digammas = digamma((params["nu"][:, None] + np.arange(self.layout.size + 1)) / 2)
-        return passes.expected_statistics(rows, StudentState(**params), digammas)
+        return passes.expected_statistics(rows, state_of(StudentState, params), digammas)
 
     def draw_rows(
         self, rows: Rows, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
-        return passes.draw_rows(rows, StudentState(**params), latents, rng)
+        return passes.draw_rows(rows, state_of(StudentState, params), latents, rng)
 
     def statistics(
         self, params: Parameters, latents: Latents, rng: np.random.Generator
     ) -> Statistics:
-        return conditionals.t_statistics(StudentState(**params), latents)
+        return conditionals.t_statistics(state_of(StudentState, params), latents)
 
     def predict(self, rows: Rows, params: Parameters, bounds: Array, out: Predictions) -> None:
-        passes.predict_rows(rows, StudentState(**params), bounds, out, np.zeros(len(rows.values)))
+        passes.predict_rows(
+            rows, state_of(StudentState, params), bounds, out, np.zeros(len(rows.values))
+        )
 
     def outlier_weights(self, rows: Rows, params: Parameters, out: Predictions) -> Array:
         if rows.limits.size:
@@ -155,7 +157,7 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         else:
             weights = np.zeros(len(rows.values))
             bounds = np.tile([-np.inf, np.inf], (len(rows.order), 1))
-            passes.predict_rows(rows, StudentState(**params), bounds, out, weights)
+            passes.predict_rows(rows, state_of(StudentState, params), bounds, out, weights)
         check_finite(weights)
         return weights
 
@@ -191,7 +193,9 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
     def run_chain(
         self, run: Run, params: Parameters, law: DiscretePrior, rng: np.random.Generator
     ) -> None:
-        chain.run_sweeps(run, StudentState(**params), self.prior, not self.fixed_nu, law, rng)
+        chain.run_sweeps(
+            run, state_of(StudentState, params), self.prior, not self.fixed_nu, law, rng
+        )
 
     def _draw_means(self, sweep: Sweep) -> None:
         params = sweep.params
@@ -207,7 +211,7 @@ class StudentFamily(InverseWishartFamily, IntervalCells, CompiledSweeps, LongSte
         draw_covariances(sweep.stats.count, scatter, params["scale"], self.prior, sweep.rng)
 
     def _move_tails(self, sweep: Sweep) -> None:
-        state = StudentState(**sweep.params)
+        state = state_of(StudentState, sweep.params)
         if len(sweep.latents.labels):
             conditionals.move_tails(state, sweep.latents, self.prior, not self.fixed_nu, sweep.rng)
         elif not self.fixed_nu:

@@ -13,6 +13,7 @@ from mixmodels.kernels.checks import check_finite
 from mixmodels.kernels.intervals.paths import Normals
 from mixmodels.kernels.records import Latents, Predictions, Rows
 from mixmodels.mixtures import intervals
+from mixmodels.mixtures.parts import state_of
 
 # The grid of log weights leaves out these probabilities at its top and its bottom. Smaller ones
 # would be more accurate for extreme rows, and need more nodes.
@@ -92,7 +93,7 @@ def draw_in_limits(
     latents.completed[:] = scaled_completed[:, :p] / roots
     if len(out.moments):
         out.moments[:, :p] /= roots[..., None]
-    draw_row_weights(StudentState(**params), latents, rng)
+    draw_row_weights(state_of(StudentState, params), latents, rng)
 
 
 def _weight_grid(nu: float, p: int) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from mixmodels.kernels.tile_steps import (
     gap_moments,
     new_sums,
     unpack_sums,
+    weigh_tile,
 )
 from mixmodels.kernels.tiles import (
     TILE,
@@ -118,6 +119,7 @@ def expected_statistics(rows: Rows, state: StudentState, digammas: Array) -> Sta
     for first in range(0, len(rows.values), TILE):
         count = min(TILE, len(rows.values) - first)
         pattern = _score_tile(rows, first, count, pattern, work, tails)
+        weigh_tile(rows, first, count, work)
         add_counts(rows, first, count, work, sums)
         for at in range(count * blocks):
             share = load(work.responsibility, at)

@@ -3,6 +3,7 @@
 from mixmodels.tables.kinds.base import Category, Cells, Column, Constant, Numeric, Rules, is_known
 from mixmodels.tables.kinds.boxed import Boxed
 from mixmodels.tables.kinds.censored import Censored, Limit
+from mixmodels.tables.kinds.covariate import Covariate
 from mixmodels.tables.kinds.grouping import Grouping
 from mixmodels.tables.kinds.levels import Discrete, Nominal, Ordinal
 from mixmodels.tables.kinds.measured import Coded, Measured
@@ -17,6 +18,7 @@ __all__ = [
     "Coded",
     "Column",
     "Constant",
+    "Covariate",
     "Discrete",
     "Grouping",
     "Limit",
@@ -45,5 +47,6 @@ KINDS = {
         Transformed,
         Boxed,
         Grouping,
+        Covariate,
     )
 }

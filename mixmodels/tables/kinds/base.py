@@ -26,12 +26,16 @@ class Cells(NamedTuple):
     codes: Array  # (n, c) int32, an index among all columns' levels, or -1 where missing
     limits: Array  # (n, p, 2) on the cells that are not measured, or (n, 0, 2) if none has any
     groups: Array  # (n, 1) int32, each row's group or -1, or (n, 0) if the model has no groups
+    covariates: Array  # (n, terms) standardised, and NaN in a row that has none
+    weights: Array  # (n, 1) the sample weights, or (n, 0) if every row counts once
 
     @classmethod
     def plain(cls, values: Array, codes: Array) -> "Cells":
-        """Rows with no intervals and no groups."""
+        """Rows with no intervals, groups, covariates or weights."""
         n_rows = len(values)
-        return cls(values, codes, np.zeros((n_rows, 0, 2)), np.zeros((n_rows, 0), np.int32))
+        nothing = np.zeros((n_rows, 0))
+        no_limits = np.zeros((n_rows, 0, 2))
+        return cls(values, codes, no_limits, nothing.astype(np.int32), nothing, nothing)
 
     @classmethod
     def within(cls, limits: Array, groups: Array | None = None) -> "Cells":
@@ -49,6 +53,11 @@ class Cells(NamedTuple):
         measured = self.values[..., None]
         limits = self.limits if self.limits.size else UNBOUNDED
         return np.where(np.isnan(measured), limits, measured)
+
+    @property
+    def row_weights(self) -> Array:
+        """(n,): how much each row counts."""
+        return self.weights.prod(1)
 
     def take(self, rows: Any) -> "Cells":
         return Cells(*(array[rows] for array in self))
@@ -76,7 +85,8 @@ class Cells(NamedTuple):
             shares = np.random.default_rng(0).uniform(ndtr(lower), ndtr(upper))
             points = np.clip(ndtri(shares), -_FARTHEST_POINT, _FARTHEST_POINT)
             values[inside] = np.clip(points, lower, upper)
-        return Cells.plain(values, self.codes)
+        plain = Cells.plain(values, self.codes)
+        return plain._replace(covariates=self.covariates, weights=self.weights)
 
 
 class Curve(NamedTuple):

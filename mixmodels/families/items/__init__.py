@@ -1,0 +1,1 @@
+"""The latent class model, whose components have no numeric columns."""
