@@ -80,7 +80,8 @@ def _start_from_estimate(specification: Specification, estimate: Fitted) -> Para
     # Any parameter that the estimate lacks comes from an ordinary start.
     starts = Starts(mixture, specification.dataset.start_rows)
     defaults = starts.make(_RANDOM_PARTITION, np.random.default_rng(0))
-    start = mixture.adopt(other.export(estimate.some_draws(1)[0]), defaults)
+    variables = mixture.matched(other.export(estimate.some_draws(1)[0]), other.coordinates)
+    start = mixture.adopt(variables, defaults)
     if not start:
         raise DataError("init= is an estimate of another kind of model. Pass its labels instead.")
     return start

@@ -134,6 +134,7 @@ def test_reports_follow_their_definitions(estimate):
     assert summary["probability", "a[yes]"].equals(estimate.item_probabilities().loc["a", "yes"])
 
 
+@pytest.mark.once
 def test_outcome_means_undo_the_misclassification():
     table = survey(6000)
     fit = mm.fit_em(specified(table), random_seed=0)
@@ -178,6 +179,24 @@ def test_a_fit_imputes_saves_and_plots(kind, request, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.once
+def test_an_outcome_may_depend_on_the_covariates():
+    table = survey(20_000)
+    fit = mm.fit_em(specified(table, covariates=["age", "site"]), n_init=2, random_seed=0)
+    centred = table["age"] - table.groupby("truth")["age"].transform("mean")
+    assert fit.outcome_means(centred).attrs["p_value"] > 0.001
+    assert stats.ttest_ind(*(part for _, part in centred.groupby(fit.predict()))).pvalue < 1e-6
+
+
+def test_a_start_is_matched_by_its_levels_and_terms(estimate):
+    table = TABLE.assign(**{item: pd.Categorical(TABLE[item], ["yes", "no"]) for item in ITEMS})
+    fit = mm.fit_em(specified(table, covariates=["site", "age"]), init=estimate, max_iter=1, tol=0)
+    expected = estimate.membership()["estimate"]
+    np.testing.assert_allclose(fit.membership()["estimate"][expected.index], expected, rtol=1e-3)
+    other = mm.fit_em(specified(covariates=["outcome", "site"]), init=estimate)
+    np.testing.assert_allclose(other.item_probabilities(), estimate.item_probabilities(), atol=0.05)
+
+
 def test_new_rows_use_their_covariates(estimate):
     new = pd.DataFrame({"age": [20.0, 80.0], "site": "north"}).reindex(
         columns=[*ITEMS, "age", "site"]
@@ -189,6 +208,7 @@ def test_new_rows_use_their_covariates(estimate):
         estimate.predict(new.assign(age=[np.nan, 1]))
 
 
+@pytest.mark.once
 def test_select_and_the_bootstrap_find_two_classes():
     options = {"columns": ITEMS, "covariates": "age", "models": "latent_class"}
     selection = mm.select(
@@ -205,6 +225,7 @@ def test_select_and_the_bootstrap_find_two_classes():
     assert test.statistic > 10 * test.null_statistics.max()
 
 
+@pytest.mark.once
 def test_dask_gives_the_same_estimate(estimate):
     model = specified(dd.from_pandas(TABLE, npartitions=3), covariates=["age", "site"])
     fit = mm.fit_em(model, init=estimate)
@@ -257,6 +278,10 @@ def test_bad_questions_are_refused(estimate):
         estimate.outcome_means(TABLE["outcome"][::-1])
     with pytest.raises(mm.DataError, match="one value for each"):
         estimate.outcome_means([1, 2])
+    with pytest.raises(mm.DataError, match="helps to define"):
+        estimate.outcome_means("a")
+    with pytest.raises(mm.DataError, match="all the same"):
+        estimate.outcome_means(np.full(600, 0.1))
     with pytest.raises(mm.DataError, match="fewer than two rows"):
         estimate.outcome_means(TABLE["outcome"] * np.nan)
     with pytest.raises(ValueError, match="covariates="):
@@ -293,6 +318,7 @@ def test_select_warns_of_a_doubtful_winner(monkeypatch):
         mm.select(TABLE, n_components=2, **options)
 
 
+@pytest.mark.once
 def test_profiles_and_pairs_show_the_classes_of_a_mixed_table():
     table = mm.datasets.load("penguins")[["bill_depth_mm", "body_mass_g", "island", "sex"]]
     model = mm.specify(table, n_components=2, categorical="island", ordinal="sex")

@@ -37,9 +37,9 @@ def added_terms(quick: bool) -> None:
 
 def marginal_density(quick: bool) -> None:
     sizes = [(60, 3)] if quick else [(2000, 8), (100_000, 10)]
-    modes = ["FAST_COMPILE"] if quick else ["FAST_RUN", "NUMBA"]
+    mode = "FAST_COMPILE" if quick else None
     rows = [
-        density.compare(n_rows, p, gaps, modes)
+        density.compare(n_rows, p, gaps, mode)
         for n_rows, p in sizes
         for gaps in ("at random", "dropout")
     ]

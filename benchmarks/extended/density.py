@@ -83,7 +83,7 @@ def simulate(n_rows: int, p: int, gaps: str) -> tuple[Array, list[Array]]:
 
 
 def _timed(
-    density: Callable[..., Any], table: Array, point: list[Array], mode: str
+    density: Callable[..., Any], table: Array, point: list[Array], mode: str | None
 ) -> tuple[float, Any]:
     w, mu, chol = inputs = [pt.tensor(shape=value.shape) for value in point]
     logp = density(table, w, mu, chol @ chol.mT)
@@ -93,24 +93,20 @@ def _timed(
     return best_time(lambda: function(*point), 20), values
 
 
-def compare(n_rows: int, p: int, gaps: str, modes: list[str]) -> dict[str, Any]:
-    """Ours under the first of `modes`, and the peer under whichever is fastest."""
+def compare(n_rows: int, p: int, gaps: str, mode: str | None) -> dict[str, Any]:
+    """With no `mode`, both have PyTensor's default backend."""
     table, point = simulate(n_rows, p, gaps)
     n_patterns = len(np.unique(np.isnan(table), axis=0))
-    seconds, expected = _timed(ours, table, point, modes[0])
     form = branch_for_each_pattern if n_patterns <= MOST_BRANCHES else patterns_in_batches
-    peers = {}
-    for mode in modes:
-        peers[mode], values = _timed(form, table, point, mode)
-        for theirs, our_values in zip(values, expected, strict=True):
-            np.testing.assert_allclose(theirs, our_values, rtol=1e-6, atol=1e-6)
-    best = min(peers, key=peers.__getitem__)
+    our_seconds, our_values = _timed(ours, table, point, mode)
+    their_seconds, their_values = _timed(form, table, point, mode)
+    for our_value, their_value in zip(our_values, their_values, strict=True):
+        np.testing.assert_allclose(our_value, their_value, rtol=1e-6, atol=1e-6)
     return {
         "table": f"{n_rows:,} x {p}",
         "gaps": gaps,
         "patterns": n_patterns,
-        "ours (ms)": f"{1000 * seconds:.2f}",
-        "PyTensor (ms)": f"{1000 * peers[best]:.2f}",
-        "its backend": best,
-        "times as fast": f"{peers[best] / seconds:.1f}",
+        "ours (ms)": f"{1000 * our_seconds:.2f}",
+        "PyTensor (ms)": f"{1000 * their_seconds:.2f}",
+        "times as fast": f"{their_seconds / our_seconds:.1f}",
     }

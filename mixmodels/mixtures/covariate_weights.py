@@ -20,10 +20,11 @@ from mixmodels.mixtures.weights import DirichletWeights, log_shares
 from mixmodels.tables.labels import plain_labels
 
 COEFFICIENTS = "coefficients"
-_DIMS = ("component", "term")
-# A log odds ratio past this, for one sd of a number or for a level, is a sign of separation. The
-# first is for maximum likelihood, which runs off to infinity. A prior stops it near the second.
+TERM = "term"
+_DIMS = ("component", TERM)
+# A log odds ratio past this, for one sd of a number or for a level, is a sign of separation.
 _SEPARATED = 10.0
+# The same under the prior, which stops a separated coefficient well short of that.
 _SEPARATED_UNDER_PRIOR = 5.5
 # This share of the rows is added to the information, which is singular without a prior.
 _RIDGE = 1e-10
@@ -63,11 +64,15 @@ class LogitWeights(DirichletWeights):
         return plain_labels(["intercept", *names])
 
     def coordinates(self) -> dict[str, Any]:
-        return {"term": self.terms}
+        return {TERM: self.terms}
 
     def start_from(self, counts: Array, params: Parameters) -> None:
         super().start_from(counts, params)
         params[COEFFICIENTS][:, 0] = params["log_weights"] - params["log_weights"].mean()
+
+    def adopt(self, variables: Variables, params: Parameters) -> None:
+        if COEFFICIENTS not in variables:
+            self.start_from(np.exp(params["log_weights"]), params)
 
     def row_scores(self, params: Parameters, covariates: Array) -> Array:
         """A row whose covariates are not known has the shares of the whole table."""
@@ -77,7 +82,10 @@ class LogitWeights(DirichletWeights):
         return logs - params["log_weights"]
 
     def row_sums(self, params: Parameters, covariates: Array, counts: Array) -> Array:
-        """The gradient, and below it the information, each in K columns."""
+        """The gradient and the information, laid end to end and cut into lines of K numbers.
+
+        In that form they can travel below `Statistics.level_counts`, and be added up over chunks.
+        """
         gradient, information = logit.gradient_and_information(
             params[COEFFICIENTS], design_of(covariates), counts
         )
@@ -89,6 +97,7 @@ class LogitWeights(DirichletWeights):
         """Of the expected log likelihood, with any prior. The gradient is also the objective's."""
         coefficients = params[COEFFICIENTS]
         size = coefficients.size
+        # Past the levels' own counts stands what `row_sums` gave.
         sums = stats.level_counts[self.layout.level_starts[-1] :].flatten()
         gradient = sums[:size].reshape(coefficients.shape)
         information = sums[size:].reshape(size, size)

@@ -25,6 +25,7 @@ from mixmodels.mixtures.capabilities import (
     SplitsAndMerges,
 )
 from mixmodels.mixtures.categorical import CategoricalColumns
+from mixmodels.mixtures.covariate_weights import TERM
 from mixmodels.mixtures.declarations import COMPONENT_MATRIX, Packing, Space, Variables, permute
 from mixmodels.mixtures.kernels.effects import subtract_offsets
 from mixmodels.mixtures.parts import Block, Family, NoMode, Objective, Part, Sweep
@@ -329,6 +330,23 @@ class Mixture:
         self.family.fit_prior(params)
         return self.repair(params)
 
+    def matched(self, variables: Variables, coordinates: Mapping[str, Any]) -> Variables:
+        """Another mixture's `variables`, with their levels and terms put in our order by name.
+
+        A term that the other mixture lacks gets a coefficient of zero.
+        """
+        matched = {}
+        for name, (dims, value) in variables.items():
+            for axis, dim in enumerate(dims):
+                ours = list(self.coordinates.get(dim, ()))
+                theirs = list(coordinates.get(dim, ()))
+                if ours and (dim == TERM or set(ours) == set(theirs)):
+                    padded = np.insert(value, len(theirs), 0.0, axis)
+                    places = [theirs.index(label) if label in theirs else -1 for label in ours]
+                    value = padded.take(places, axis)
+            matched[name] = dims, value
+        return matched
+
     def adopt(self, variables: Variables, rest: Parameters) -> Parameters | None:
         """A start from another mixture's `variables`, if they fit, with `rest` for any it lacks."""
         ours = {name: value for name, (_, value) in self.export(rest).items()}
@@ -341,6 +359,7 @@ class Mixture:
         if needed - theirs.keys() or any(theirs[name].shape != ours[name].shape for name in theirs):
             return None
         start = self.repair(self.absorb(ours | theirs))
+        self.law.adopt(variables, start)
         self.family.fit_prior(start)
         return start
 

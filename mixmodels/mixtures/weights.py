@@ -106,6 +106,9 @@ class DirichletWeights(Part):
         """Set the parameters to give the components these counts of rows."""
         params["log_weights"] = log_shares(counts)
 
+    def adopt(self, variables: Variables, params: Parameters) -> None:
+        """Finish a start whose `params` took what they could from another model's `variables`."""
+
     def row_scores(self, params: Parameters, covariates: Array) -> Array:
         """(n, K): what each row adds to `log_weights`, if they vary by row."""
         raise NotImplementedError

@@ -33,7 +33,7 @@ _MOST_TEXT_COLUMNS = 13
 _MOST_HTML_COLUMNS = 25
 # The draws over which `outcome_means` measures what the parameters' uncertainty adds. Under EM each
 # is a refit, so more would be slower.
-ALIGNED_DRAWS = 50
+ALIGNED_DRAWS = 100
 
 
 def _modes(draws: Array) -> Array:

@@ -7,6 +7,9 @@ weights are negative, and take out the rows that were assigned wrongly.
 
 The covariance of the means has two parts. One is the sandwich estimate for a fixed D. The other is
 the spread of the means over draws of the mixture's parameters, each of which gives another D.
+
+Rows are assigned by their modelled cells alone. An assignment that also used the covariates would
+be related to any outcome that is, and the correction would then be wrong.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -26,16 +29,25 @@ from mixmodels.tables.row_values import one_for_each_row
 _MOST_LEVELS = 100
 # D is taken as singular if its condition number exceeds this.
 _WORST_CONDITION = 1e6
+# A draw whose D is nearly singular gives wild means, which would decide their variance. So this
+# share of the draws at each end is pulled in. That leaves a normal with the second share of its
+# own.
+_WINSORISED_SHARE = 0.05
+_WINSORISED_VARIANCE = 0.831
 
 
-def _as_outcomes(values: Any, frame: pd.DataFrame) -> tuple[Array, pd.Index | None]:
+def _as_outcomes(values: Any, fitted: Fitted) -> tuple[Array, pd.Index | None]:
     """The numbers (n, 1), or an indicator (n, levels) for each level, with NaN where missing."""
+    frame = fitted.dataset.table.frame
     if isinstance(values, Hashable) and not isinstance(values, tuple) and values in frame.columns:
         values = frame[values]
     column = one_for_each_row(values, frame, "values")
+    _check_outside(column, fitted)
+    levels = levels_of(column)
+    if len(levels) == 1:
+        raise DataError("The values are all the same, so there is nothing to compare.")
     if holds_numbers(column):
         return finite_numbers(column, "values")[:, None], None
-    levels = levels_of(column)
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise DataError(
             f"The values have {len(levels)} levels. Give numbers, or from 2 to {_MOST_LEVELS} "
@@ -46,16 +58,42 @@ def _as_outcomes(values: Any, frame: pd.DataFrame) -> tuple[Array, pd.Index | No
     return np.where(codes[:, None] < 0, np.nan, indicators), levels
 
 
-def _corrections(shares: Array, assigned: Array, weights: Array) -> Array:
-    """(n, K): how much each row counts towards each component, before its sample weight."""
+def _misclassification(shares: Array, assigned: Array, weights: Array) -> Array:
+    """D, from the rows' responsibilities `shares` (n, K)."""
     joint = (shares.T * weights) @ np.eye(shares.shape[1])[assigned]
-    chances = joint / np.maximum(joint.sum(1, keepdims=True), 1e-300)
+    return joint / np.maximum(joint.sum(1, keepdims=True), 1e-300)
+
+
+def _check_comparable(chances: Array, n_seen: Array) -> None:
+    """`n_seen` (K,) counts the rows with an outcome that are assigned to each component."""
     if np.linalg.cond(chances) > _WORST_CONDITION:
         raise DataError(
             "The components cannot be told apart well enough to compare them: one of them may be "
             "no row's most probable. Fit fewer components."
         )
-    return np.linalg.inv(chances)[assigned]
+    if n_seen.min() < 2:
+        raise DataError(
+            f"The values are observed in fewer than two rows of component {n_seen.argmin()}, so "
+            "the components cannot be compared on them."
+        )
+
+
+def _check_outside(column: pd.Series, fitted: Fitted) -> None:
+    frame = fitted.dataset.table.frame
+    for modelled in fitted.mixture.layout.modelled:
+        if (
+            np.array_equal(factorize(column)[0], factorize(frame.iloc[:, modelled.position])[0])
+            and column.name == modelled.label
+        ):
+            raise DataError(
+                f"Column {modelled.label!r} helps to define the components, so it cannot test "
+                "them. For its values in each, see summary()."
+            )
+
+
+def _robust_covariance(draws: Array) -> Array:
+    lower, upper = np.quantile(draws, [_WINSORISED_SHARE, 1 - _WINSORISED_SHARE], axis=0)
+    return np.cov(draws.clip(lower, upper).T) / _WINSORISED_VARIANCE
 
 
 def _p_value(means: Array, covariance: Array, n_free: int) -> float:
@@ -78,10 +116,11 @@ def outcome_means(
     """`draws` gives some that carry the parameters' uncertainty, with their labels aligned."""
     mixture = fitted.mixture
     table = fitted.dataset.table
-    outcomes, levels = _as_outcomes(values, table.frame)
+    outcomes, levels = _as_outcomes(values, fitted)
     is_seen = ~np.isnan(outcomes[:, 0])
     outcomes = outcomes[is_seen]
     cells = fitted.dataset.cells
+    cells = cells._replace(covariates=cells.covariates[:, :0])
     shares = fitted.predictor(table, aligned=True).average(cells).responsibilities
     assigned = shares.argmax(1)
     weights = cells.row_weights
@@ -89,16 +128,13 @@ def outcome_means(
 
     def means_under(shares: Array) -> tuple[Array, Array]:
         """The means (K, outcomes), and the part (rows, K) of each row's one unit of weight."""
-        corrections = _corrections(shares, assigned, weights)[is_seen]
+        corrections = np.linalg.pinv(_misclassification(shares, assigned, weights))[
+            assigned[is_seen]
+        ]
         parts = corrections / (weights[is_seen] @ corrections)
         return (parts.T * weights[is_seen]) @ outcomes, parts
 
-    _corrections(shares, assigned, weights)  # this refusal names the cause better than the next
-    if n_seen.min() < 2:
-        raise DataError(
-            f"The values are observed in fewer than two rows of component {n_seen.argmin()}, so "
-            "the components cannot be compared on them."
-        )
+    _check_comparable(_misclassification(shares, assigned, weights), n_seen)
     means, parts = means_under(shares)
     influences = (parts[:, :, None] * (outcomes[:, None] - means)).reshape(len(outcomes), -1)
     covariance = (influences.T * weights[is_seen]) @ influences
@@ -106,7 +142,7 @@ def outcome_means(
     for params in draws():
         predictor = Predictor(mixture, [params], mixture.layout, mixture.has_exact_density)
         by_draw.append(means_under(predictor.average(cells).responsibilities)[0].ravel())
-    covariance += np.cov(np.transpose(by_draw))
+    covariance += _robust_covariance(np.array(by_draw))
 
     index: pd.Index = pd.RangeIndex(mixture.n_components, name="component")
     if levels is not None:

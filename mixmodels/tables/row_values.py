@@ -41,7 +41,7 @@ def sample_weights(values: Any, frame: pd.DataFrame) -> Array:
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if len(bad):
         raise DataError(
-            f"sample_weight is {weights[bad[0]]} in row {frame.index[bad[0]]!r}. Every weight must "
+            f"sample_weight is {weights[bad[0]]} in row {frame.index[bad[0]]}. Every weight must "
             "be a finite number that is not negative. A weight of 0 leaves its row out."
         )
     if not weights.any():

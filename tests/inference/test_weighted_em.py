@@ -12,7 +12,7 @@ from mixmodels.mixtures.parts import Objective
 from mixmodels.results.fit import fitted_of
 from mixmodels.sklearn import GaussianMixture, MixtureClassifier
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixmodels.FitWarning")
+pytestmark = [pytest.mark.once, pytest.mark.filterwarnings("ignore::mixmodels.FitWarning")]
 
 
 def two_clusters(n_rows=150):
