@@ -17,8 +17,8 @@ def added_terms(quick: bool) -> None:
             runs = {"now": terms.measure(50, 10, 5)}
     else:
         runs = {
-            "now": terms.measure(N_ROWS, 1000, 1000),
-            RELEASE: in_release(RELEASE, Path(terms.__file__), str(N_ROWS), "1000", "10"),
+            "now": terms.measure(N_ROWS, 3000, 3000),
+            RELEASE: in_release(RELEASE, Path(terms.__file__), str(N_ROWS), "3000", "18"),
         }
     last = list(runs.values())[-1]
     rows = [

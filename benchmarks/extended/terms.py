@@ -49,9 +49,9 @@ def label_model(n_rows: int) -> pm.Model:
 
 
 def run(model: pm.Model, draws: int) -> Any:
-    """One chain, with as many draws for tuning. PyMC's own clock leaves out the set-up."""
+    """One chain, with a sixth as many draws for tuning. PyMC's own clock leaves out the set-up."""
     options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
-    return pm.sample(draws, tune=draws, model=model, random_seed=1, **options)["posterior"]
+    return pm.sample(draws, tune=draws // 6, model=model, random_seed=1, **options)["posterior"]
 
 
 def measure(n_rows: int, logistic_draws: int, label_draws: int) -> dict[str, float]:
@@ -67,7 +67,8 @@ def measure(n_rows: int, logistic_draws: int, label_draws: int) -> dict[str, flo
     }
     model = label_model(n_rows)
     run(model, 1)
-    figures["seconds"] = run(model, label_draws).attrs["sampling_time"] / (2 * label_draws)
+    seconds = run(model, label_draws).attrs["sampling_time"]
+    figures["seconds"] = seconds / (label_draws + label_draws // 6)
     return figures
 
 

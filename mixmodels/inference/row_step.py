@@ -31,8 +31,9 @@ from mixmodels.tables.patterns import group_rows
 # as much as a plain sweep. More are needed where the outcome says much about the gaps.
 _FIRST_CANDIDATES = 4
 _MOST_CANDIDATES = 16
-# Tuning keeps the share of rows that stay where they are between these limits.
-_STAYING_SHARES = 0.12, 0.25
+# Tuning keeps the share of rows that stay where they are between these limits. Higher ones gave
+# as many effective draws a second in a logistic regression, but less evenly from chain to chain.
+_STAYING_SHARES = 0.05, 0.1
 
 
 class Reads(NamedTuple):
