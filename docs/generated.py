@@ -76,6 +76,11 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """A page links to a notebook's file, and the site has a page in its place."""
+    return re.sub(r"\]\(\.\./(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)
+
+
 def on_page_content(html: str, **_: Any) -> str:
     """Drop the dash that leads to an empty description."""
     return re.sub(r'\N{EN DASH}\s*<div class="doc-md-description">\s*</div>', "", html)

@@ -61,12 +61,12 @@ class Selection:
     def _title(self) -> str:
         row = self.table.iloc[0]
         rank = row.get("n_factors", np.nan)
-        shape = f"covariance {row['covariance']}" if np.isnan(rank) else f"{rank:.0f} factors"
-        facts = [
-            row["model"],
-            *[shape] * bool(row["covariance"]),
-            f"{row['n_components']} components",
-        ]
+        facts = [row["model"]]
+        if not np.isnan(rank):
+            facts.append(f"{rank:.0f} factors")
+        elif row["covariance"]:
+            facts.append(f"covariance {row['covariance']}")
+        facts.append(f"{row['n_components']} components")
         return f"Best of {len(self.table)} by {self.criterion.upper()}: {', '.join(facts)}"
 
     def __repr__(self) -> str:

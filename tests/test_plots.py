@@ -403,11 +403,11 @@ SOURCES = {
     "long form": (lambda: mm.Imputations.from_long(drawn().to_long()), OF_TABLES),
     "an estimate's tables": (
         lambda: fitted("class_conditional").impute_multiple(m=2, random_seed=0),
-        {*OF_TABLES, "density", "decision_boundary", "history"},
+        {*OF_TABLES, "density", "decision_boundary", "profiles", "history"},
     ),
     "a posterior's tables": (
         lambda: fitted("class_conditional", True).impute_multiple(m=2, random_seed=0),
-        {*OF_TABLES, "density", "decision_boundary", "trace", "loo_pit"},
+        {*OF_TABLES, "density", "decision_boundary", "profiles", "trace", "loo_pit"},
     ),
 }
 

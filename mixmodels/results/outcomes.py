@@ -79,12 +79,10 @@ def _check_comparable(chances: Array, n_seen: Array) -> None:
 
 
 def _check_outside(column: pd.Series, fitted: Fitted) -> None:
+    """Refuse one of the model's own columns."""
     frame = fitted.dataset.table.frame
     for modelled in fitted.mixture.layout.modelled:
-        if (
-            np.array_equal(factorize(column)[0], factorize(frame.iloc[:, modelled.position])[0])
-            and column.name == modelled.label
-        ):
+        if column.name == modelled.label and column.equals(frame.iloc[:, modelled.position]):
             raise DataError(
                 f"Column {modelled.label!r} helps to define the components, so it cannot test "
                 "them. For its values in each, see summary()."

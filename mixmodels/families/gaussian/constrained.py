@@ -154,11 +154,11 @@ class DiagonalFamily(ConstrainedFamily):
 
     @property
     def variance_dims(self) -> tuple[str, ...]:
-        return ("component",) * (self.code[0] == "V") + self.delta_dims
+        return ("component", *self.delta_dims) if self.code[0] == "V" else self.delta_dims
 
     @property
     def delta_dims(self) -> tuple[str, ...]:
-        return ("column",) * (self.code[1] != "I")
+        return () if self.code[1] == "I" else ("column",)
 
     @property
     def nu(self) -> float:
