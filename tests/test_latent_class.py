@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from scipy.special import log_softmax, logsumexp, softmax
 
 import mixmodels as mm
+from mixmodels.results.doubts import piled_up_caveat
 
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "stepmix.json").read_text())
 CHANCES = np.array([[0.85] * 6, [0.15] * 6])
@@ -300,10 +301,17 @@ def test_select_warns_of_piles_and_then_finds_two_components():
     with pytest.warns(mm.FitWarning, match="pile up") as caught:
         mm.select(table, **options)
     message = next(str(each.message) for each in caught if "pile up" in str(each.message))
-    censored = eval(message.partition("censored=")[2].rstrip("."))
+    censored = dict.fromkeys(table, (1.0, 12.0))
+    assert f"censored={censored}" in message
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*pile up")
         assert mm.select(table, censored=censored, **options).best.n_components == 2
+
+
+@pytest.mark.parametrize("name", ["iris", "faithful", "crabs", "ais", "penguins", "airquality"])
+def test_ordinary_measurements_have_no_pile(name):
+    table = mm.datasets.load(name).select_dtypes("number")
+    assert piled_up_caveat(mm.specify(table, n_components=1).dataset) is None
 
 
 def test_select_warns_of_a_doubtful_winner(monkeypatch):

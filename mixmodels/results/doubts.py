@@ -1,38 +1,64 @@
 """Reasons to doubt a choice of the number of components, which its criterion does not show."""
 
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
+from mixmodels.arrays import Array
 from mixmodels.inference.dataset import Dataset
 from mixmodels.results.fitted import Fitted
 
-# A column piles up at its least or greatest value if that has this share of its cells, this many
-# of them, and this many times as many as any of the few values next to it.
+# A column piles up at its least or greatest value if that has this share of its cells, and this
+# many times as many as the two values next to it have on average, by so many standard errors.
 _PILE_SHARE = 0.04
-_FEWEST_IN_PILE = 8
-_PILE_RATIO = 2.5
-_NEIGHBOURS = 3
+_PILE_RATIO = 1.5
+_PILE_STD_ERRORS = 3.0
 _FEWEST_VALUES = 6  # a column with fewer distinct values is a rating, whose end may be its mode
 
 
-def _is_pile(counts: np.ndarray) -> bool:
-    """Whether the first of the `counts` of a column's distinct values is a pile."""
-    least = max(_PILE_SHARE * counts.sum(), _FEWEST_IN_PILE)
-    return bool(counts[0] >= max(least, _PILE_RATIO * counts[1 : 1 + _NEIGHBOURS].max()))
+class _End(NamedTuple):
+    """The least or the greatest value of a column."""
+
+    label: Hashable
+    side: int  # 0 for the least
+    value: float
+    counts: Array  # of all the column's distinct values, from this end on
+
+    @property
+    def is_common(self) -> bool:
+        return bool(self.counts[0] >= _PILE_SHARE * self.counts.sum())
+
+    @property
+    def is_pile(self) -> bool:
+        count = self.counts[0]
+        beside = self.counts[1:3].mean()
+        is_clear = count - beside > _PILE_STD_ERRORS * np.sqrt(count + beside / 2)
+        return bool(self.is_common and is_clear and count >= _PILE_RATIO * beside)
 
 
-def piled_up_caveat(dataset: Dataset) -> str | None:
-    """A warning if measured values pile up at a floor or a ceiling."""
-    layout = dataset.layout
-    series = layout.series(dataset.sample)
-    limits = {}
-    for column in layout.numeric:
+def _ends(dataset: Dataset) -> Iterator[_End]:
+    series = dataset.layout.series(dataset.sample)
+    for column in dataset.layout.numeric:
         numbers = column.numbers(series)[:, 0]
         values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
         if len(values) >= _FEWEST_VALUES:
-            lower = float(values[0]) if _is_pile(counts) else None
-            upper = float(values[-1]) if _is_pile(counts[::-1]) else None
-            if (lower, upper) != (None, None):
-                limits[column.label] = lower, upper
+            yield _End(column.label, 0, float(values[0]), counts)
+            yield _End(column.label, 1, float(values[-1]), counts[::-1])
+
+
+def piled_up_caveat(dataset: Dataset) -> str | None:
+    """A warning if measured values pile up at a floor or a ceiling.
+
+    Columns that end at the same value probably have one scale, so one's clear pile speaks for all.
+    """
+    ends = list(_ends(dataset))
+    piles = {(end.side, end.value) for end in ends if end.is_pile}
+    by_column: dict[Hashable, list[float | None]] = {}
+    for end in ends:
+        if end.is_common and (end.side, end.value) in piles:
+            by_column.setdefault(end.label, [None, None])[end.side] = end.value
+    limits = {label: tuple(pair) for label, pair in by_column.items()}
     if not limits:
         return None
     return (
