@@ -145,11 +145,11 @@ def objective_for(specification: Specification, method: str, covariance: str | N
             f"{mixture.max_exact_columns} numeric columns; there are {p}. "
             "Use mm.sample, which needs none."
         )
-    own = mixture.settings.get("covariance")
-    code = canonical_code(covariance or own, p)
-    if own not in (None, code):
+    built_with = mixture.settings.get("covariance")
+    code = canonical_code(covariance or built_with, p)
+    if built_with not in (None, code):
         raise ValueError(
-            f"The model was built with covariance={own!r}, so it cannot be fitted with "
+            f"The model was built with covariance={built_with!r}, so it cannot be fitted with "
             f"{covariance!r}. Leave one of them out."
         )
     if code != Objective().covariance and not isinstance(mixture.family, ConstrainedCovariances):

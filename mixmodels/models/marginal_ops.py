@@ -26,7 +26,9 @@ from mixmodels.inference.marginal import MarginalTable
 
 def _has_gradient(values: Any) -> bool:
     """Whether a table depends on free variables, and not on data alone."""
-    return any(not isinstance(each, Constant | SharedVariable) for each in graph_inputs([values]))
+    return any(
+        not isinstance(source, Constant | SharedVariable) for source in graph_inputs([values])
+    )
 
 
 class _TableOp(Op):
@@ -68,8 +70,8 @@ class MarginalDensity(_TableOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         row_weights, *of_gradients = cotangents
-        if not all(isinstance(each.type, DisconnectedType) for each in of_gradients):
-            return [grad_not_implemented(self, at, each) for at, each in enumerate(inputs)]
+        if not all(isinstance(gradient.type, DisconnectedType) for gradient in of_gradients):
+            return [grad_not_implemented(self, at, value) for at, value in enumerate(inputs)]
         gradients: Any = WeightedGradient(self.constant)(*inputs, row_weights, *outputs[1:])
         by_log_weight, by_mean, by_cov = gradients
         if _has_gradient(inputs[0]):
@@ -120,6 +122,6 @@ def marginal_logp(values: Any, log_weights: Any, mu: Any, cov: Any) -> Any:
         values = pt.as_tensor(np.zeros((len(values.data), 0)))
     if _has_gradient(values):
         mu = pt.broadcast_to(mu, (values.shape[0], mu.shape[1], mu.shape[2]))
-    inputs = [each.astype("float64") for each in (values, log_weights, mu, cov)]
+    inputs = [tensor.astype("float64") for tensor in (values, log_weights, mu, cov)]
     outputs: Any = MarginalDensity(constant)(*inputs)
     return outputs[0]

@@ -118,7 +118,7 @@ def _cut_graph(link: Link, names: Sequence[str], columns: pd.Index) -> _Graph:
     redrawn = [rv for rv in redrawn if rv in needed]
     inputs = {variable: variable.type(variable.name) for variable in (*of_rows, *parameters)}
     # A copy of each is taken, so that an output may itself be one of the inputs.
-    copies = clone_replace([each.copy() for each in (*redrawn, *outputs)], inputs)
+    copies = clone_replace([variable.copy() for variable in (*redrawn, *outputs)], inputs)
     return _Graph(
         of_rows=[inputs[variable] for variable in of_rows],
         parameters=[inputs[rv] for rv in parameters],

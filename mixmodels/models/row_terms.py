@@ -127,7 +127,7 @@ class RowFactors:
         n_rows = len(self.gaps.missing)
         total = np.zeros(1 + n_rows)
         if self.pieces:
-            values = [np.asarray(point[each.name], each.dtype) for each in self.inputs]
+            values = [np.asarray(point[variable.name], variable.dtype) for variable in self.inputs]
             with np.errstate(all="ignore"):
                 pieces = self._function(*values)
                 for bins, piece in zip(self.bins, pieces, strict=True):

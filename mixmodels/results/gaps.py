@@ -213,7 +213,9 @@ class Gaps:
     def replicates(self, draws: Sequence[Parameters], rng: np.random.Generator) -> Variables:
         """For each draw, a new table's cells in the places of the observed ones."""
         covariates = self.cells.covariates
-        tables = [self.mixture.simulate(each, len(covariates), rng, covariates) for each in draws]
+        tables = [
+            self.mixture.simulate(params, len(covariates), rng, covariates) for params in draws
+        ]
         standardised = np.array([table.completed for table in tables])
         numbers = self.layout.center + self.layout.scale * standardised
         variables: Variables = {}
